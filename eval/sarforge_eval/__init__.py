@@ -1,0 +1,1 @@
+"""Probes, metrics and reports for frozen models. Imports no Ray."""

@@ -1,0 +1,45 @@
+"""Random numbers that belong to a sample and not to a process.
+
+Each number is a hash of the sample's key and a counter (SplitMix64). A sample is thus augmented
+alike on any worker and device, and a resumed run needs no generator state.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+_GOLDEN, _MIX_1, _MIX_2 = (
+    c - 2**64 for c in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+
+
+def _fold(state: Tensor, bits: int) -> Tensor:
+    # torch shifts in the sign bit; the mask makes the shift a logical one.
+    return state.bitwise_xor_((state >> bits).bitwise_and_((1 << 64 - bits) - 1))
+
+
+class Draws:
+    """Successive calls give fresh numbers, with one row for each of the (batch,) int64 `keys`."""
+
+    def __init__(self, keys: Tensor) -> None:
+        self._keys = keys
+        self._used = 0
+
+    def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
+        """(batch, *shape) float32 in [low, high)."""
+        count = math.prod(shape)
+        counter = torch.arange(self._used + 1, self._used + count + 1, device=self._keys.device)
+        self._used += count
+        state = _fold(self._keys[:, None] + counter * _GOLDEN, 30).mul_(_MIX_1)
+        state = _fold(state, 27).mul_(_MIX_2)
+        unit = (state >> 40).bitwise_and_(2**24 - 1).float().mul_(2**-24)
+        return (low + (high - low) * unit).reshape(len(self._keys), *shape)
+
+    def chance(self, probability: float, *shape: int) -> Tensor:
+        """(batch, *shape) bool."""
+        return self.uniform(*shape) < probability
+
+    def integers(self, stop: int, *shape: int) -> Tensor:
+        """(batch, *shape) int64 from 0 to `stop` − 1."""
+        return (self.uniform(*shape) * stop).long().clamp_(max=stop - 1)

@@ -1,0 +1,47 @@
+"""Errors a user can act on. Each message names the file or key, the cause and the fix."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class SarforgeError(Exception):
+    """The command line prints these without a traceback and exits with status 2."""
+
+
+class ReadError(SarforgeError):
+    """A file is damaged, ambiguous or of an unknown format."""
+
+
+class ConfigError(SarforgeError):
+    """A recipe, an override or an option is wrong."""
+
+
+class DataError(SarforgeError):
+    """The data is readable but does not suit the work asked for."""
+
+
+class ModelError(SarforgeError):
+    """A model is missing or damaged, or cannot do what was asked."""
+
+
+class StorageError(SarforgeError):
+    """A folder or an object store refused a request or did not answer."""
+
+
+class NotFoundError(StorageError):
+    """A file or object does not exist."""
+
+
+class ClusterError(SarforgeError):
+    """The Ray cluster cannot be reached, or cannot run the job."""
+
+
+class TrainingError(SarforgeError):
+    """A run cannot go on."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The closing sentence of a message about an unknown name."""
+    choices = sorted(known)
+    close = get_close_matches(name, choices, n=1)
+    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(choices)}."

@@ -1,0 +1,47 @@
+"""What a frozen checkpoint holds: a network that can be rebuilt from its config."""
+
+from typing import ClassVar
+
+from pydantic import Field
+from torch import Tensor, nn
+
+from sarforge.settings import Settings
+
+
+class NetworkConfig(Settings):
+    name: str
+    """The network's entry in `sarforge.nets.NETWORKS`."""
+    channels: int = Field(1, ge=1, le=64)
+    """With 1, each polarisation goes through on its own. With more, they go through together."""
+
+
+class Network(nn.Module):
+    """Takes `pixels` of (batch, channels, rows, cols): complex64 or float32 amplitude, divided by
+    their level. Log scaling is the network's own business, so it travels with the weights.
+    """
+
+    Config: ClassVar[type[NetworkConfig]]
+    config: NetworkConfig
+    multiple: int = 1
+    """Rows and columns must be multiples of this."""
+    strides: tuple[int, ...] = ()
+    """Pixels per cell of each `pyramid` map, ascending."""
+    outputs: tuple[str, ...] = ()
+    """The keys that `predict` gives."""
+
+    def pyramid(self, pixels: Tensor) -> list[Tensor]:
+        """A (batch, features, rows / stride, cols / stride) map for each of `strides`."""
+        raise NotImplementedError
+
+    def embed(self, pixels: Tensor) -> Tensor:
+        """(batch, features)."""
+        return self.pyramid(pixels)[-1].mean((2, 3))
+
+    def predict(self, pixels: Tensor) -> dict[str, Tensor]:
+        """Maps of (batch, depth, rows, cols), under the names in `outputs`:
+
+        - "reflectivity": one plane for each channel, in the intensity units of `pixels`;
+        - "probabilities": one plane for each class, summing to 1;
+        - "height_m": one plane.
+        """
+        return {}

@@ -1,0 +1,3 @@
+"""The release number, recorded in everything SARForge writes."""
+
+VERSION = "0.1.0"

@@ -1,0 +1,1 @@
+"""Ingest, streaming, training, sweeps and the command line."""

@@ -1,0 +1,1 @@
+"""The `sarforge` command. Modules here import heavy libraries inside their commands."""

@@ -1,0 +1,65 @@
+"""The `sarforge` command: its table of subcommands, and how errors reach the user."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+
+import typer
+
+from sarforge.errors import SarforgeError
+
+# name: "module:attribute" in this package. The attribute is a function, or a Typer group.
+COMMANDS = {
+    "demo": "demo:demo",
+    "simulate": "simulate:simulate",
+    "inspect": "inspect:inspect",
+    "ingest": "ingest:ingest",
+    "pretrain": "pretrain:pretrain",
+    "sweep": "sweep:sweep",
+    "eval": "evaluate:app",
+    "embed": "infer:embed",
+    "despeckle": "infer:despeckle",
+    "predict": "infer:predict",
+    "models": "models:app",
+    "report": "report:report",
+}
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Self-supervised pretraining for synthetic aperture radar.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(lambda: None)
+    for name, location in COMMANDS.items():
+        module, _, attribute = location.partition(":")
+        if not find_spec(f"{__package__}.{module}"):
+            continue
+        command = getattr(import_module(f"{__package__}.{module}"), attribute)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def _log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
+    for package in ("sarforge", "sarforge_eval", "sarforge_platform"):
+        logging.getLogger(package).handlers = [handler]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit: with 0 on success, 2 on a user's mistake and 130 on Ctrl-C."""
+    _log_to_stderr()
+    try:
+        build_app()(arguments, prog_name="sarforge")
+    except SarforgeError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

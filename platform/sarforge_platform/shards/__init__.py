@@ -1,0 +1,1 @@
+"""The shard format: WebDataset tar files and the manifest that lists them."""

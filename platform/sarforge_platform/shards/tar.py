@@ -1,0 +1,79 @@
+"""Writing one shard, and reading it back verified against the manifest."""
+
+import hashlib
+import io
+import tarfile
+from collections.abc import Sequence
+
+from sarforge import storage
+from sarforge.errors import DataError, NotFoundError
+from sarforge_platform.shards.manifest import ShardInfo
+from sarforge_platform.shards.sample import Sample, decode, encode
+
+_BLOCK = 512
+Members = dict[str, memoryview]
+
+
+class BadShardError(DataError):
+    """A shard is missing, or is not the file that the manifest describes."""
+
+
+def write_shard(root: storage.Uri, path: str, samples: Sequence[Sample]) -> ShardInfo:
+    """Write samples of one sensor, all with the same layers. Equal samples give equal bytes."""
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w", format=tarfile.USTAR_FORMAT) as tar:
+        for sample in samples:
+            for extension, member in encode(sample).items():
+                header = tarfile.TarInfo(f"{sample.id}.{extension}")
+                header.size = len(member)
+                tar.addfile(header, io.BytesIO(member))
+    content = buffer.getvalue()
+    storage.write_bytes(storage.join(root, path), content)
+    return ShardInfo(
+        path=path,
+        sensor=samples[0].sensor,
+        samples=len(samples),
+        bytes=len(content),
+        sha256=hashlib.sha256(content).hexdigest(),
+        layers=samples[0].layers,
+    )
+
+
+def _split(content: bytes) -> dict[str, Members]:
+    """Members by sample, as views. `tarfile` would spend longer on headers than we on pixels."""
+    samples: dict[str, Members] = {}
+    view, offset = memoryview(content), 0
+    while offset < len(content) and content[offset]:
+        name = content[offset : offset + 100].partition(b"\0")[0].decode()
+        size = int(content[offset + 124 : offset + 135], 8)
+        sample_id, _, extension = name.partition(".")
+        offset += _BLOCK
+        samples.setdefault(sample_id, {})[extension] = view[offset : offset + size]
+        offset += -(-size // _BLOCK) * _BLOCK
+    return samples
+
+
+def read_members(root: storage.Uri, shard: ShardInfo) -> list[tuple[str, Members]]:
+    """Each sample's id and undecoded members, in stored order."""
+    uri = storage.join(root, shard.path)
+
+    def bad(cause: str) -> BadShardError:
+        return BadShardError(f"{storage.redact(uri)}: {cause}. Restore the shard, or ingest again.")
+
+    try:
+        content = storage.read_bytes(uri)
+    except NotFoundError:
+        raise bad("missing") from None
+    if len(content) != shard.bytes:
+        change = "truncated" if len(content) < shard.bytes else "altered"
+        raise bad(f"{change}: it has {len(content):,} bytes and the manifest says {shard.bytes:,}")
+    if hashlib.sha256(content).hexdigest() != shard.sha256:
+        raise bad("altered: its checksum differs from the manifest's")
+    samples = _split(content)
+    if len(samples) != shard.samples:
+        raise bad(f"it holds {len(samples)} samples and the manifest says {shard.samples}")
+    return list(samples.items())
+
+
+def read_shard(root: storage.Uri, shard: ShardInfo) -> list[Sample]:
+    return [decode(*sample) for sample in read_members(root, shard)]
