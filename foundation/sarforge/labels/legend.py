@@ -1,0 +1,59 @@
+"""From the values or colours in mask files to class indices."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from sarforge.errors import ConfigError, DataError
+
+UNLABELLED = 255
+"""The index of a pixel that has no class. A stored value of 255 may well be a class."""
+NO_CODE = -1
+_COLOUR = 1 << 32
+
+
+def colour_codes(rgb: np.ndarray) -> np.ndarray:
+    """One integer for each pixel of (3, ...). Grey is its level, as in a one-band file."""
+    red, green, blue = rgb.astype(np.int64)
+    return np.where((red == green) & (green == blue), red, _COLOUR | red << 16 | green << 8 | blue)
+
+
+def spell(code: int) -> str:
+    return f"#{code - _COLOUR:06x}" if code >= _COLOUR else str(code)
+
+
+def parse_code(text: str | int) -> int:
+    """The inverse of `spell`."""
+    text = str(text).strip()
+    if re.fullmatch(r"#[0-9a-fA-F]{6}", text):
+        return int(colour_codes(np.array(list(bytes.fromhex(text[1:])))))
+    if not re.fullmatch(r"-?[0-9]{1,10}", text):
+        raise ConfigError(f"'{text}' is no mask value. Write a whole number, or #rrggbb.")
+    return int(text)
+
+
+@dataclass(frozen=True)
+class Legend:
+    """Shared by all masks of a data set, so that an index means the same in each."""
+
+    names: tuple[str, ...]
+    codes: tuple[int, ...]
+    """The stored value or colour of each class."""
+    nodata: tuple[int, ...] = ()
+    by_palette_index: bool = False
+    """True if a paletted file's indices are its values; otherwise its colours are."""
+
+    def indices(self, codes: np.ndarray, origin: str) -> np.ndarray:
+        """uint8 class indices, with `UNLABELLED` at nodata."""
+        indices = np.full(codes.shape, UNLABELLED, np.uint8)
+        for index, code in enumerate(self.codes):
+            indices[codes == code] = index
+        rest = codes[indices == UNLABELLED]
+        unknown = rest[(rest >= 0) & ~np.isin(rest, self.nodata)]
+        if unknown.size:
+            raise DataError(
+                f"{origin}: holds the value {spell(int(unknown[0]))}, which is not among the "
+                f"classes ({', '.join(map(spell, self.codes))}). Add it, or declare it as nodata."
+            )
+        return indices

@@ -1,0 +1,81 @@
+"""Which label file belongs to which image."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import PurePosixPath
+
+from sarforge import storage
+from sarforge.errors import DataError
+
+EXTENSIONS = (".png", ".bmp", ".gif", ".tif", ".tiff", ".mat", ".npy")
+_LABEL_WORD = r"(?:labels?(?:hand|2d|3d)?|masks?|gt|truth|heights?|n?dsm|agl|reflectivity)"
+_IMAGE_WORD = r"(?:images?|img|sar|s1(?:hand)?|slc|pauli)"
+_ROLE = re.compile(f"{_LABEL_WORD}|{_IMAGE_WORD}")
+_AFFIX = re.compile(f"[-_. ](?:{_ROLE.pattern})$|^(?:{_ROLE.pattern})[-_. ]")
+_LABEL_AFFIX = re.compile(f"[-_. ]{_LABEL_WORD}$|^{_LABEL_WORD}[-_. ]")
+
+
+def _path(uri: str) -> PurePosixPath:
+    return PurePosixPath(unicodedata.normalize("NFC", uri).casefold())
+
+
+def _folders(path: PurePosixPath) -> tuple[str, ...]:
+    return tuple(part for part in path.parent.parts if not _ROLE.fullmatch(part))
+
+
+def is_label_file(uri: str) -> bool:
+    """True if the name marks the file as a label, as in X_label.png."""
+    path = _path(uri)
+    return path.suffix in EXTENSIONS and _LABEL_AFFIX.search(path.stem) is not None
+
+
+def pair_labels(images: Iterable[str], labels: storage.Uri) -> dict[str, str]:
+    """The label file of each image that has one. `labels` is a folder, or one image's file.
+
+    A label repeats its image's name, with or without the extension, and with or without a word
+    such as `_label` or `_mask`. Its path within `labels` is the end of its image's path.
+    """
+    images, name = list(images), storage.redact(labels)
+    if not storage.exists(labels):
+        raise DataError(f"{name}: no such label file or folder.")
+    own = set(map(storage.absolute, images))
+    if not storage.is_folder(labels):
+        if len(own) != 1:
+            raise DataError(f"{name}: one label file for {len(own)} images. Give a folder of them.")
+        return {images[0]: storage.absolute(labels)}
+
+    exact, loose = defaultdict(list), defaultdict(list)
+    for relative in storage.list_files(labels):
+        path, uri = _path(relative), storage.join(storage.absolute(labels), relative)
+        if path.suffix in EXTENSIONS and not path.name.startswith(".") and uri not in own:
+            exact[_folders(path), path.stem].append(uri)
+            loose[_folders(path), _AFFIX.sub("", path.stem)].append(uri)
+
+    pairs: dict[str, str] = {}
+    owners: dict[str, str] = {}
+    for image in images:
+        path = _path(storage.absolute(image))
+        folders, bare = _folders(path), _AFFIX.sub("", path.stem)
+        keys = [(exact, path.name), (loose, path.name), (exact, path.stem), (loose, bare)]
+        tried = (t.get((folders[i:], key)) for i in range(len(folders) + 1) for t, key in keys)
+        found = next(filter(None, tried), [])
+        if len(found) > 1:
+            raise DataError(
+                f"{storage.redact(image)}: both {storage.redact(found[0])} and "
+                f"{storage.redact(found[1])} could be its label. Name one, or move the other away."
+            )
+        if found and owners.setdefault(found[0], image) != image:
+            raise DataError(
+                f"{storage.redact(found[0])}: fits both {storage.redact(owners[found[0]])} and "
+                f"{storage.redact(image)}. Lay the labels out in the same subfolders as the images."
+            )
+        if found:
+            pairs[image] = found[0]
+    if not pairs:
+        raise DataError(
+            f"{name}: no file here is named after an image. The label of a/X.tif is a/X.png or "
+            f"a/X_label.png, in any of {', '.join(EXTENSIONS)}."
+        )
+    return pairs
