@@ -1,0 +1,93 @@
+"""Stored bands, before anything is decided about what they mean."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sarforge.image import Georeference, Window
+from sarforge.io.source import RESTORE, Source
+
+MAX_SIDE = 1_000_000
+MAX_BANDS = 16
+MAX_DECODED_BYTES = 512 * 2**20
+"""Of anything that must be decoded in one piece: a picture, a MATLAB array, a tile."""
+MAX_EXPANSION = 10_000
+_EXPANSION_EXEMPT_BYTES = 256 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    shape: tuple[int, int, int]
+    """(bands, rows, cols)"""
+    dtype: np.dtype
+    read: Callable[[Window], np.ndarray]
+    names: tuple[str, ...] = ()
+    """The description and unit of each band, as the file words them."""
+    nodata: float | None = None
+    valid: Callable[[Window], np.ndarray] | None = None
+    georeference: Georeference | None = None
+    notes: tuple[str, ...] = ()
+
+    def only(self, indices: Sequence[int]) -> "Bands":
+        return replace(
+            self,
+            shape=(len(indices), *self.shape[1:]),
+            read=lambda window: self.read(window)[list(indices)],
+            names=tuple(self.names[index] for index in indices) if self.names else (),
+        )
+
+    def noting(self, note: str) -> "Bands":
+        return replace(self, notes=(*self.notes, note))
+
+
+def in_memory(array: np.ndarray) -> Bands:
+    """`array` is (bands, rows, cols)."""
+    bands, rows, cols = array.shape
+    return Bands((bands, rows, cols), array.dtype, lambda window: array[:, *window.slices].copy())
+
+
+def joined(source: Source, parts: Sequence[Bands]) -> Bands:
+    """The bands of several arrays or files of one size, one after another."""
+    first = parts[0]
+    if any(part.shape[1:] != first.shape[1:] for part in parts):
+        raise source.error(f"its bands differ in size. {RESTORE}")
+    return replace(
+        first,
+        shape=(sum(part.shape[0] for part in parts), *first.shape[1:]),
+        dtype=np.result_type(*(part.dtype for part in parts)),
+        read=lambda window: np.concatenate([part.read(window) for part in parts]),
+        names=(),
+    )
+
+
+def check_shape(source: Source, shape: Sequence[int]) -> None:
+    bands, rows, cols = shape
+    if min(shape) < 1:
+        raise source.error(f"holds no pixels: its size is {bands} × {rows} × {cols}.")
+    if max(rows, cols) > MAX_SIDE:
+        raise source.error(
+            f"claims {rows:,} × {cols:,} pixels, over the limit of {MAX_SIDE:,} a side. "
+            f"Its header is probably damaged. {RESTORE}"
+        )
+    if bands > MAX_BANDS:
+        raise source.error(
+            f"has {bands:,} bands, over the limit of {MAX_BANDS}. Save each image as its own file."
+        )
+
+
+def check_expansion(source: Source, shape: Sequence[int], dtype: np.dtype) -> None:
+    """Compressed and sparse formats let a few bytes claim any number of pixels."""
+    claimed = math.prod(shape) * dtype.itemsize
+    if claimed > _EXPANSION_EXEMPT_BYTES and claimed > MAX_EXPANSION * source.size:
+        raise source.error(
+            f"{source.size:,} bytes claim to hold {claimed / 2**20:,.0f} MiB of pixels, over the "
+            f"limit of {MAX_EXPANSION:,} to 1. It is empty, or its header is damaged."
+        )
+
+
+def without_alpha(bands: Bands) -> Bands:
+    """The last band is opacity: transparent pixels become nodata."""
+    colours = bands.only(range(bands.shape[0] - 1))
+    return replace(colours, valid=lambda window: bands.read(window)[-1] > 0)

@@ -1,0 +1,118 @@
+"""Joining the polarisations of a scene, and choosing among a product's parts and channels."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sarforge.errors import ReadError, suggest
+from sarforge.image import Window
+from sarforge.io.options import ReadOptions
+from sarforge.io.polarisation import in_standard_order
+from sarforge.io.scene import Scene
+from sarforge.io.source import Source
+
+Pixels = tuple[np.ndarray, np.ndarray | None]
+
+
+def can_stack(scenes: Sequence[Scene]) -> bool:
+    alike = {(scene.shape, scene.kind, scene.transposed) for scene in scenes}
+    names = {scene.polarisations for scene in scenes if scene.polarisations}
+    return len(alike) == 1 and scenes[0].shape[0] == 1 and len(names) == len(scenes)
+
+
+def stack(source: Source, scenes: Sequence[Scene], options: ReadOptions) -> Scene:
+    """One scene from one scene for each polarisation. Unwanted ones are never read."""
+    if len(scenes) == 1:
+        return replace(scenes[0], source=str(source))
+    if not can_stack(scenes):
+        raise source.error("its polarisations differ in size or kind. Read their files one by one.")
+    by_name = {scene.polarisations[0]: scene for scene in scenes}
+    names = in_standard_order(set(options.polarisations) & set(by_name) or by_name)
+    layers = [by_name[name] for name in names]
+    calibrations = [layer.calibration for layer in layers if layer.calibration]
+
+    def read_window(window: Window) -> Pixels:
+        data, masks = zip(*(layer.read_window(window) for layer in layers), strict=True)
+        known = [mask for mask in masks if mask is not None]
+        return np.concatenate(data), np.logical_and.reduce(known) if known else None
+
+    def calibration(window: Window) -> np.ndarray:
+        shape = (1, window.rows, window.cols)
+        return np.concatenate([np.broadcast_to(factor(window), shape) for factor in calibrations])
+
+    return replace(
+        layers[0],
+        source=str(source),
+        shape=(len(layers), *layers[0].shape[1:]),
+        read_window=read_window,
+        polarisations=tuple(names),
+        calibration=calibration if len(calibrations) == len(layers) else None,
+        notes=tuple(dict.fromkeys(note for layer in layers for note in layer.notes)),
+    )
+
+
+def is_within(part: str, wanted: str | None) -> bool:
+    """Whether "IW1-burst3" is what "IW1" or "iw1-burst3" asks for."""
+    return not wanted or re.match(rf"{re.escape(wanted)}(-|$)", part, re.IGNORECASE) is not None
+
+
+def no_such_part(source: object, wanted: str, parts: Sequence[str]) -> ReadError:
+    return ReadError(f"{source}: has no part '{wanted}'. {suggest(wanted, parts)}")
+
+
+def _with_polarisations(scene: Scene, wanted: tuple[str, ...]) -> Scene | None:
+    if not scene.polarisations and scene.shape[0] == len(wanted):
+        return replace(scene, polarisations=wanted)
+    if not set(wanted) <= set(scene.polarisations):
+        return None
+    indices = [scene.polarisations.index(name) for name in wanted]
+    whole = scene.calibration
+
+    def read_window(window: Window) -> Pixels:
+        data, valid = scene.read_window(window)
+        return data[indices], valid
+
+    def calibration(window: Window) -> np.ndarray:
+        assert whole is not None
+        return np.broadcast_to(whole(window), (scene.shape[0], window.rows, window.cols))[indices]
+
+    return replace(
+        scene,
+        shape=(len(wanted), *scene.shape[1:]),
+        read_window=read_window,
+        polarisations=wanted,
+        calibration=calibration if whole else None,
+    )
+
+
+def _calibrated(scene: Scene) -> Scene:
+    if (calibration := scene.calibration) is None:
+        raise ReadError(f"{scene.source}: carries no σ⁰ calibration. Leave out --calibrate.")
+
+    def read_window(window: Window) -> Pixels:
+        data, valid = scene.read_window(window)
+        return data * calibration(window).astype(np.float32, copy=False), valid
+
+    notes = (*scene.notes, "Calibrated: intensity is σ⁰.")
+    return replace(scene, read_window=read_window, calibration=None, notes=notes)
+
+
+def choose(scenes: list[Scene], options: ReadOptions) -> list[Scene]:
+    """Apply the options that mean the same in every format."""
+    first = scenes[0]
+    if options.part and first.part:
+        parts = [scene.part for scene in scenes]
+        scenes = [scene for scene in scenes if is_within(scene.part, options.part)]
+        if not scenes:
+            raise no_such_part(first.source, options.part, parts)
+    if wanted := options.polarisations:
+        held = ", ".join(scenes[0].polarisations) or f"{scenes[0].shape[0]} unnamed channel(s)"
+        scenes = [chosen for scene in scenes if (chosen := _with_polarisations(scene, wanted))]
+        if not scenes:
+            raise ReadError(
+                f"{first.source}: does not hold {', '.join(wanted)}; it has {held}. "
+                "Check --polarisations."
+            )
+    return [_calibrated(scene) for scene in scenes] if options.calibrate else scenes

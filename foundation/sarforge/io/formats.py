@@ -1,0 +1,74 @@
+"""The table of formats. A file's content chooses its reader, never its extension."""
+
+import re
+from collections.abc import Callable
+from importlib import import_module
+from typing import NamedTuple
+
+from sarforge.io.options import ReadOptions
+from sarforge.io.scene import Scene
+from sarforge.io.source import RESTORE, Source
+
+_TEXT_BYTES = 4096
+
+
+class Format(NamedTuple):
+    reader: str
+    """A module of `sarforge.io.readers`."""
+    recognises: Callable[[Source], bool]
+    index_name: str | None = None
+    """For a product that is a folder: a pattern for the name of the file that describes it."""
+
+
+def _starts(pattern: bytes) -> Callable[[Source], bool]:
+    magic = re.compile(pattern, re.DOTALL)
+    return lambda source: magic.match(source.head, 0, _TEXT_BYTES) is not None
+
+
+def _holds(text: bytes) -> Callable[[Source], bool]:
+    """In UTF-8 or UTF-16, near the start of a text file."""
+    return lambda source: text in source.head[:_TEXT_BYTES].replace(b"\0", b"")
+
+
+def _described_by(suffix: str, text: bytes, replacing: bool = False) -> Callable[[Source], bool]:
+    def recognises(source: Source) -> bool:
+        sidecar = source.sidecar(suffix, replacing=replacing)
+        return sidecar is not None and _holds(text)(sidecar)
+
+    return recognises
+
+
+# In order: signatures, then text, then raw pixels that only a sidecar explains.
+FORMATS = (
+    Format("npy", _starts(rb"\x93NUMPY")),
+    Format("picture", _starts(rb"\xff\xd8\xff|\x89PNG\r\n|BM.{4}\0{4}.{4}[\x0c-\x7c]\0{3}")),
+    Format("tiff", _starts(rb"II[*+]\0|MM\0[*+]")),
+    Format("phoenix", _starts(rb"\s*\[PhoenixHeaderVer")),
+    Format("envi", _described_by(".hdr", b"ENVI", replacing=True)),
+)
+
+
+def recognise(source: Source) -> Format | None:
+    return next((entry for entry in FORMATS if entry.recognises(source)), None)
+
+
+def folder_format(source: Source) -> Format | None:
+    """The format of the folder product that `source` describes, if it describes one."""
+    for entry in FORMATS:
+        named = entry.index_name and re.fullmatch(entry.index_name, source.name, re.IGNORECASE)
+        if named and (entry.recognises(source) or not source.head):
+            return entry
+    return None
+
+
+def open_file(source: Source, options: ReadOptions) -> list[Scene]:
+    if not source.head:
+        raise source.error(f"the file is empty. {RESTORE}")
+    if (entry := recognise(source)) is None:
+        raise source.error(
+            "not in a format that SARForge reads, or damaged at its start. "
+            "Raw pixels need an ENVI .hdr, an ISCE .xml or a .vrt beside them."
+        )
+    reader = import_module(f"sarforge.io.readers.{entry.reader}")
+    with source.parsing():
+        return list(reader.open_scenes(source, options))

@@ -1,0 +1,166 @@
+"""Rasters through GDAL, which is shown one driver and only the files that we name.
+
+Left alone, GDAL opens whatever lies beside a raster (masks, overviews) with any driver, and
+such a file can point at the network.
+"""
+
+import io
+import threading
+import warnings
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, BinaryIO
+
+import numpy as np
+import rasterio
+from rasterio.abc import FileContainer
+from rasterio.enums import ColorInterp
+from rasterio.errors import NotGeoreferencedWarning
+
+from sarforge.errors import SarforgeError
+from sarforge.image import Georeference, Window
+from sarforge.io.bands import MAX_DECODED_BYTES, Bands, check_expansion, check_shape, without_alpha
+from sarforge.io.source import Source
+
+_CACHE_BYTES = 256 * 2**20
+
+
+class _File(io.RawIOBase):
+    """Keeps an exception from crossing GDAL's C code, which would lose it or abort."""
+
+    def __init__(self, file: BinaryIO, failures: list[Exception]) -> None:
+        self._file, self._failures = file, failures
+
+    def read(self, size: int = -1) -> bytes:
+        try:
+            return self._file.read(size)
+        except Exception as error:
+            self._failures.append(error)
+            return b""
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        try:
+            return self._file.seek(offset, whence)
+        except (OSError, OverflowError, ValueError):
+            return self._file.seek(0, io.SEEK_END)
+
+    def tell(self) -> int:
+        return self._file.tell()
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _Folder(FileContainer):
+    """A folder that holds the given files and nothing else."""
+
+    def __init__(self, files: dict[str, Source]) -> None:
+        self._files = files
+        self.failures: list[Exception] = []
+
+    def _source(self, path: str) -> Source:
+        if not self.isfile(path):
+            raise FileNotFoundError(path)
+        return self._files[path.rpartition("/")[2]]
+
+    def open(self, path: str, mode: str = "r", **_: Any) -> _File:
+        return _File(self._source(path).open(), self.failures)
+
+    def isfile(self, path: str) -> bool:
+        return path.rpartition("/")[2] in self._files
+
+    def isdir(self, path: str) -> bool:
+        return path.strip("/") == "product"
+
+    def ls(self, path: str) -> list[str]:
+        return list(self._files)
+
+    def mtime(self, path: str) -> int:
+        return 0
+
+    def size(self, path: str) -> int:
+        return 0 if self.isdir(path) else self._source(path).size
+
+    def rm(self, path: str) -> None:
+        raise PermissionError(path)
+
+
+class Raster:
+    """An open dataset. `sidecars` are (suffix, file): what GDAL finds at the raster's name + suffix."""
+
+    def __init__(
+        self, source: Source, driver: str, sidecars: Sequence[tuple[str, Source | None]] = ()
+    ) -> None:
+        self.source = source
+        # A plain name keeps GDAL from reading meaning into the real one.
+        files = {f"raster{suffix}": file for suffix, file in sidecars if file}
+        self._direct = None if files else source.local_path
+        self._folder = _Folder({"raster": source, **files})
+        self._lock = threading.Lock()
+        with self.session(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            if self._direct:
+                self.dataset = rasterio.open(self._direct, driver=driver)
+            else:
+                self.dataset = rasterio.open("product/raster", driver=driver, opener=self._folder)
+        weakref.finalize(self, self.dataset.close)
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        environment = rasterio.Env(
+            GDAL_CACHEMAX=_CACHE_BYTES,
+            GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR" if self._direct else "FALSE",
+            GDAL_ERROR_ON_LIBJPEG_WARNING=True,
+            GTIFF_DIRECT_IO=bool(self._direct),  # a narrow window then skips most of each strip
+        )
+        with self._lock, self.source.parsing(), environment:
+            try:
+                yield
+            finally:
+                failures, self._folder.failures[:] = list(self._folder.failures), []
+                if failures:
+                    raise (
+                        failures[0]
+                        if isinstance(failures[0], SarforgeError)
+                        else OSError(failures[0])
+                    )
+
+    def _read(self, window: Window) -> np.ndarray:
+        self.source.verify()
+        rows, cols = ((part.start, part.stop) for part in window.slices)
+        with self.session():
+            return np.asarray(self.dataset.read(window=(rows, cols)))
+
+    def _georeference(self) -> Georeference | None:
+        dataset = self.dataset
+        if not dataset.transform.is_identity:
+            return Georeference(dataset.crs and dataset.crs.to_wkt(), tuple(dataset.transform)[:6])
+        points, crs = dataset.gcps
+        gcps = tuple((p.row, p.col, p.x, p.y, p.z or 0.0) for p in points)
+        return Georeference(crs and crs.to_wkt(), gcps=gcps) if gcps else None
+
+    def bands(self) -> Bands:
+        dataset, source = self.dataset, self.source
+        shape = (dataset.count, dataset.height, dataset.width)
+        check_shape(source, shape)
+        dtype = np.dtype(dataset.dtypes[0].replace("complex_int16", "complex64"))
+        check_expansion(source, shape, dtype)
+        block_rows, block_cols = dataset.block_shapes[0]
+        source.limit(
+            block_rows * block_cols * dataset.count * dtype.itemsize,
+            MAX_DECODED_BYTES,
+            "one block",
+            "Save it in tiles, with `gdal_translate -co TILED=YES`.",
+        )
+        with self.session():
+            labels = zip(dataset.descriptions, dataset.units, strict=True)
+            names = tuple(
+                " ".join(filter(None, [*label, dataset.tags(band).get("POLARIMETRIC_INTERP")]))
+                for band, label in enumerate(labels, 1)
+            )
+            bands = Bands(
+                shape, dtype, self._read, names, dataset.nodata, None, self._georeference()
+            )
+            has_alpha = dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha
+        return without_alpha(bands) if has_alpha and dtype.kind == "u" else bands

@@ -1,0 +1,45 @@
+"""What a user can say about files that do not say it themselves."""
+
+from typing import Any
+
+from pydantic import NonNegativeInt, field_validator
+
+from sarforge.errors import suggest
+from sarforge.image import PixelKind
+from sarforge.io.polarisation import POLARISATIONS
+from sarforge.settings import Settings
+
+
+class ReadOptions(Settings):
+    pixels: PixelKind | None = None
+    """What real bands hold, unless the product's format fixes it. "complex" means I/Q pairs."""
+    polarisations: tuple[str, ...] = ()
+    """The channels to keep, in this order; or their names, if the file gives none."""
+    nodata: float | None = None
+    """The stored value that means no measurement, in place of the one the file declares."""
+    part: str | None = None
+    """A swath ("IW1"), a burst ("IW1-burst3"), a band ("frequencyB") or an array's name."""
+    calibrate: bool = False
+    """Scale pixels to σ⁰ by the product's own calibration."""
+    crop_origin: tuple[NonNegativeInt, NonNegativeInt] | None = None
+    """0-based (line, sample) in its swath of a Sentinel-1 crop that has its annotation beside it."""
+
+    @field_validator("pixels", mode="before")
+    @classmethod
+    def _in_any_case(cls, kind: Any) -> Any:
+        return kind.lower() if isinstance(kind, str) else kind
+
+    @field_validator("polarisations", mode="before")
+    @classmethod
+    def _known_polarisations(cls, names: Any) -> Any:
+        if isinstance(names, str):
+            names = names.replace(",", " ").split()
+        if not isinstance(names, list | tuple):
+            return names
+        names = [str(name).upper() for name in names]
+        for name in names:
+            if name not in POLARISATIONS:
+                raise ValueError(f"'{name}' is not a polarisation. {suggest(name, POLARISATIONS)}")
+            if names.count(name) > 1:
+                raise ValueError(f"'{name}' is given twice.")
+        return names

@@ -1,0 +1,55 @@
+"""MSTAR's Phoenix format: a text header, then big-endian magnitudes, then phases."""
+
+import hashlib
+
+import numpy as np
+
+from sarforge.io.arrays import complex_from
+from sarforge.io.bands import MAX_DECODED_BYTES, check_shape, in_memory
+from sarforge.io.interpret import make_scene
+from sarforge.io.options import ReadOptions
+from sarforge.io.polarisation import standard_name
+from sarforge.io.scene import Scene
+from sarforge.io.source import RESTORE, Source
+
+_END = b"[EndofPhoenixHeader]"
+
+
+def _header(source: Source) -> dict[str, str]:
+    text, end, _ = source.head.partition(_END)
+    if not end:
+        raise source.error(f"truncated or damaged: its Phoenix header has no end. {RESTORE}")
+    pairs = (line.partition("=") for line in text.decode("latin-1").splitlines())
+    return {key.strip(): value.strip() for key, equals, value in pairs if equals}
+
+
+def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    header = _header(source)
+
+    def number(key: str, default: str = "") -> int:
+        if not (text := header.get(key, default)).isdecimal():
+            raise source.error(f"damaged: its header has no whole number for {key}. {RESTORE}")
+        return int(text)
+
+    rows, cols = number("NumberOfRows"), number("NumberOfColumns")
+    check_shape(source, (1, rows, cols))
+    start = number("PhoenixHeaderLength") + number("native_header_length", "0")
+    block = memoryview(source.content(MAX_DECODED_BYTES))[start:]
+    # Target chips hold float32. Full clutter scenes hold uint16, with 4096 steps of phase a turn.
+    is_clutter = number("native_header_length", "0") > 0 and len(block) == 4 * rows * cols
+    dtype = np.dtype(">u2" if is_clutter else ">f4")
+    needed = 2 * rows * cols * dtype.itemsize
+    source.require_bytes(start + needed)
+    checksum = "" if is_clutter else header.get("Chip_MD5_CheckSum", "").lower()
+    if checksum and hashlib.md5(block[:needed], usedforsecurity=False).hexdigest() != checksum:
+        raise source.error(f"its pixels fail the MD5 checksum in its header. {RESTORE}")
+    if not checksum and len(block) != needed:
+        raise source.error(f"damaged: it is longer than its {rows} × {cols} pixels. {RESTORE}")
+
+    magnitude, phase = np.frombuffer(block[:needed], dtype).reshape(2, 1, rows, cols)
+    if is_clutter:
+        phase = phase * np.float32(2 * np.pi / 4096)
+    bands = in_memory(complex_from(magnitude * np.cos(phase), magnitude * np.sin(phase)))
+    polarisations = standard_name(header.get("Polarization", ""))
+    facts = {"sensor": "mstar", "polarisations": polarisations, "metadata": header}
+    return [make_scene(source, "MSTAR Phoenix", bands, options, None, **facts)]

@@ -1,0 +1,60 @@
+"""JPEG, PNG and BMP, decoded whole."""
+
+import io
+
+import numpy as np
+from PIL import BmpImagePlugin, ImageFile, JpegImagePlugin, PngImagePlugin
+
+from sarforge.io.bands import MAX_DECODED_BYTES, Bands, check_shape, in_memory, without_alpha
+from sarforge.io.interpret import make_scene
+from sarforge.io.options import ReadOptions
+from sarforge.io.scene import Scene
+from sarforge.io.source import RESTORE, Source
+
+_DECODERS = {
+    b"\xff": JpegImagePlugin.JpegImageFile,
+    b"\x89": PngImagePlugin.PngImageFile,
+    b"B": BmpImagePlugin.BmpImageFile,
+}
+_MAX_CLASS_COLOURS = 32
+_JPEG_TINT = 3
+# JPEG spends at least a bit on each 8 × 8 block, and its decoder pads a short file with grey.
+_MAX_JPEG_PIXELS_PER_BYTE = 512
+
+
+def _decode(picture: ImageFile.ImageFile) -> Bands:
+    image = picture.convert("RGB") if picture.mode in ("CMYK", "YCbCr") else picture
+    # A palette of few colours marks classes, and there the indices are the data.
+    if image.mode == "P" and not image.getcolors(_MAX_CLASS_COLOURS):
+        image = image.convert("RGBA")
+    values = np.asarray(image.convert("L")) // 255 if image.mode == "1" else np.asarray(image)
+    if picture.format == "JPEG" and values.ndim == 3 and np.ptp(values, axis=2).max() <= _JPEG_TINT:
+        return in_memory(np.asarray(image.convert("L"))[None]).noting("Grey saved as RGB.")
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    bands = in_memory(np.atleast_3d(values).transpose(2, 0, 1))
+    return without_alpha(bands) if image.mode in ("LA", "RGBA") else bands
+
+
+def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    content = source.content(MAX_DECODED_BYTES)
+    decoder = _DECODERS[content[:1]]
+    picture = decoder(io.BytesIO(content))
+    cols, rows = picture.size
+    check_shape(source, (1, rows, cols))
+    source.limit(
+        rows * cols * (1 if picture.mode in ("1", "L", "P") else 4),
+        MAX_DECODED_BYTES,
+        f"a picture of {rows:,} × {cols:,} pixels",
+        "Save it as GeoTIFF, which is read by window.",
+    )
+    if picture.format == "JPEG" and rows * cols > _MAX_JPEG_PIXELS_PER_BYTE * len(content):
+        raise source.error(f"too short for the {rows:,} × {cols:,} pixels it claims. {RESTORE}")
+    if picture.format == "PNG":
+        decoder(io.BytesIO(content)).verify()  # decoding alone skips the pixels' checksums
+    if picture.format == "PNG" and content[24] == 16 and content[25] != 0:
+        from sarforge.io.gdal import Raster
+
+        bands = Raster(source, "PNG").bands()  # Pillow would cut 16-bit colour to 8 bits
+    else:
+        bands = _decode(picture)
+    return [make_scene(source, str(picture.format), bands, options)]

@@ -1,0 +1,159 @@
+"""A file that a reader is given, wherever it lies: a folder, an object store or a zip."""
+
+import io
+import posixpath
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import BinaryIO
+
+from sarforge import storage
+from sarforge.errors import ReadError, SarforgeError
+
+HEAD_BYTES = 2**18
+"""Enough to hold a whole chip, so that recognising and reading one takes a single request."""
+RESTORE = "Copy or download it again."
+
+
+class Source:
+    def __init__(self, uri: str, size: int | None = None) -> None:
+        self.uri = uri
+        self.name = uri.rpartition("/")[2]
+        self.is_remote = storage.is_remote(uri)
+        self._size = size
+
+    def __str__(self) -> str:
+        return storage.redact(self.uri)
+
+    @property
+    def size(self) -> int:
+        if self._size is None:
+            self._size = storage.size(self.uri)
+        return self._size
+
+    @cached_property
+    def head(self) -> bytes:
+        with self._open() as file:
+            head = file.read(HEAD_BYTES)
+        if len(head) < HEAD_BYTES:
+            self._size = len(head)
+        return head
+
+    def open(self) -> BinaryIO:
+        return io.BytesIO(self.head) if len(self.head) < HEAD_BYTES else self._open()
+
+    def _open(self) -> BinaryIO:
+        if not self.is_remote:
+            return storage.open_file(self.uri)
+        filesystem, path = storage.filesystem(self.uri)
+
+        def fetch(start: int, end: int) -> bytes:
+            return storage.attempt(self.uri, lambda: filesystem.cat_file(path, start, end))
+
+        return ranged_file(fetch, self.size)
+
+    @property
+    def local_path(self) -> str | None:
+        """For libraries that are faster when they open the file themselves."""
+        return None if self.is_remote else storage.absolute(self.uri)
+
+    def content(self, max_bytes: int) -> bytes:
+        """The whole file, for formats that cannot be read by window."""
+        with self.open() as file:
+            self.limit(self.size, max_bytes, "its size")
+            self.verify()
+            return file.read()
+
+    def verify(self) -> None:
+        """Check the file against the checksum that its container holds, if there is one."""
+
+    def sibling(self, path: str) -> "Source":
+        """The file at `path`, relative to this file's folder. It need not exist."""
+        folder = storage.absolute(self.uri).rpartition("/")[0]
+        if not self.is_remote:
+            return Source(f"{folder}/{path}")
+        scheme, _, location = folder.partition("://")
+        bucket, _, key = location.partition("/")
+        return Source(f"{scheme}://{bucket}{posixpath.normpath(f'/{key}/{path}')}")
+
+    def names_in(self, folder: str = ".") -> list[str]:
+        """What a folder holds, given relative to this file's own."""
+        return storage.list_names(self.sibling(folder).uri)
+
+    def exists(self) -> bool:
+        return storage.exists(self.uri) and not storage.is_folder(self.uri)
+
+    def sidecar(self, *suffixes: str, replacing: bool = False) -> "Source | None":
+        """The file named as this one plus a suffix; if `replacing`, also in place of its own."""
+        stems = [self.name, posixpath.splitext(self.name)[0]] if replacing else [self.name]
+        for stem in dict.fromkeys(stems):
+            for suffix in (*suffixes, *map(str.upper, suffixes)):
+                if stem + suffix != self.name and (file := self.sibling(stem + suffix)).exists():
+                    return file
+        return None
+
+    def error(self, message: str) -> ReadError:
+        return ReadError(f"{self}: {message}")
+
+    def require_bytes(self, needed: int) -> None:
+        if self.size < needed:
+            raise self.error(
+                f"truncated: it has {self.size:,} bytes and its header describes {needed:,}. "
+                f"{RESTORE}"
+            )
+
+    def limit(self, size: int, max_bytes: int, what: str, fix: str = "") -> None:
+        if size > max_bytes:
+            raise self.error(
+                f"{what} is {size / 2**20:,.0f} MiB, over the limit of {max_bytes / 2**20:,g} MiB. "
+                f"{fix}".strip()
+            )
+
+    @contextmanager
+    def parsing(self) -> Iterator[None]:
+        """Name this file in whatever a library raises about its content."""
+        try:
+            yield
+        except SarforgeError:
+            raise
+        except Exception as error:
+            # rasterio keeps GDAL's own words in the cause.
+            cause = " ".join(str(error.__cause__ or error).split())[:200] or type(error).__name__
+            raise self.error(f"damaged or truncated ({cause.rstrip('.')}). {RESTORE}") from error
+
+
+class _Ranges(io.RawIOBase):
+    def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
+        self._fetch, self._size, self._position = fetch, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        position = offset + (0, self._position, self._size)[whence]
+        if position < 0:
+            raise OSError("seek before the start of the file")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        content = self._take(len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def readall(self) -> bytes:
+        return self._take(self._size)
+
+    def _take(self, count: int) -> bytes:
+        end = min(self._position + count, self._size)
+        content = self._fetch(self._position, end) if end > self._position else b""
+        self._position += len(content)
+        return content
+
+
+def ranged_file(fetch: Callable[[int, int], bytes], size: int) -> BinaryIO:
+    """A buffered, seekable file over `fetch(start, end)`."""
+    return io.BufferedReader(_Ranges(fetch, size), HEAD_BYTES)
