@@ -56,6 +56,8 @@ class SensorInfo(BaseModel):
     """Files in the shard set that hold the fingerprints of this sensor's source images."""
     statistics: dict[str, Any] = {}
     """Further figures that ingest gathers, for people and for adding to the sensor later."""
+    last_ingest: int = 0
+    """The number of the latest record in `ingests/` that added to this sensor."""
 
 
 class Manifest(BaseModel):

@@ -77,3 +77,26 @@ def read_members(root: storage.Uri, shard: ShardInfo) -> list[tuple[str, Members
 
 def read_shard(root: storage.Uri, shard: ShardInfo) -> list[Sample]:
     return [decode(*sample) for sample in read_members(root, shard)]
+
+
+def read_first(root: storage.Uri, shard: ShardInfo, count: int) -> list[Sample]:
+    """A shard's first samples, for display. The rest is not fetched, so nothing is verified."""
+    uri = storage.join(root, shard.path)
+
+    def read() -> list[Sample]:
+        samples: dict[str, dict[str, bytes]] = {}
+        try:
+            with storage.open_file(uri) as file, tarfile.open(fileobj=file, mode="r:") as tar:
+                for member in tar:
+                    sample_id, _, extension = member.name.partition(".")
+                    if sample_id not in samples and len(samples) == count:
+                        break
+                    if content := tar.extractfile(member):
+                        samples.setdefault(sample_id, {})[extension] = content.read()
+            return [decode(*sample) for sample in samples.items()]
+        except (tarfile.TarError, ValueError, KeyError, TypeError):
+            return []
+
+    if samples := storage.attempt(uri, read):
+        return samples
+    raise BadShardError(f"{storage.redact(uri)}: damaged. Restore the shard, or ingest again.")

@@ -1,0 +1,7 @@
+"""Ingest: from scenes as their providers deliver them to a shard set (see docs/data.md)."""
+
+from sarforge_platform.ingest.options import IngestOptions
+from sarforge_platform.ingest.run import ingest
+from sarforge_platform.ingest.summary import IngestSummary
+
+__all__ = ["IngestOptions", "IngestSummary", "ingest"]

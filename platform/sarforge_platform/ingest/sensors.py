@@ -1,0 +1,130 @@
+"""Naming sensors. One name stands for one kind of pixel and one gain, since it gets one level."""
+
+import itertools
+import logging
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+from sarforge.errors import DataError
+from sarforge_platform.ingest.folders import read_folders
+from sarforge_platform.ingest.options import MAX_SENSOR_NAME, IngestOptions
+from sarforge_platform.ingest.survey import SceneInfo
+from sarforge_platform.shards.manifest import SensorInfo
+
+GAIN_GAP = 20.0
+"""Amplitude ratio (26 dB) that land cover does not explain if no scene lies in between."""
+_DOUBTFUL_GAP = 5.0
+_log = logging.getLogger(__name__)
+
+
+def _by_gain(scenes: Sequence[SceneInfo], gap: float) -> list[list[SceneInfo]]:
+    """Groups that a gap in level separates, the largest first."""
+    groups: list[list[SceneInfo]] = []
+    last = 0.0
+    for level, _, scene in sorted((s.level, s.source, s) for s in scenes if s.level):
+        if level > gap * last:
+            groups.append([])
+        groups[-1].append(scene)
+        last = level
+    groups = sorted(groups, key=len, reverse=True) or [[]]
+    groups[0] += [scene for scene in scenes if not scene.level]
+    return groups
+
+
+def _ratio(group: Sequence[SceneInfo], sensor: SensorInfo) -> float:
+    """How far the nearest scene's level is from the sensor's."""
+    ratios = (scene.level / sensor.level for scene in group if scene.level)
+    return min((max(ratio, 1 / ratio) for ratio in ratios), default=1.0)
+
+
+def _warn_of_gains(name: str, scenes: Sequence[SceneInfo], known: SensorInfo | None) -> None:
+    groups = _by_gain(scenes, _DOUBTFUL_GAP)
+    examples = [
+        f"{statistics.median(s.level for s in group if s.level):.3g} in {group[0].name}"
+        for group in groups[:2]
+        if group[0].level
+    ]
+    if known and _ratio(scenes, known) > _DOUBTFUL_GAP:
+        examples.append(f"{known.level:.3g} in the shard set")
+    if len(examples) > 1:
+        _log.warning(
+            "Sensor '%s' pools scenes of very different levels (%s). If their gains differ, "
+            "ingest them under different --sensor names.",
+            name,
+            "; ".join(examples),
+        )
+
+
+def _check_kinds(name: str, scenes: Sequence[SceneInfo], known: SensorInfo | None) -> None:
+    examples = {scene.kind: scene.source for scene in reversed(scenes)}
+    if known:
+        examples[known.kind] = "what the shard set has under that name"
+    if len(examples) > 1:
+        raise DataError(
+            f"Sensor '{name}' would mix complex data ({examples['complex']}) with amplitude data "
+            f"({examples['amplitude']}). Ingest them under different names, or without --sensor."
+        )
+
+
+def _tidy(name: str) -> str:
+    """A dot would split the name in an override such as data.weights.NAME=2."""
+    kept = "".join(c if c.isprintable() and c not in ".=" else "_" for c in name.strip())
+    return kept[: MAX_SENSOR_NAME - 16] or "sensor"
+
+
+def _candidates(base: str, kind: str, kinds: Mapping[str, str]) -> Iterator[str]:
+    if kinds.get(base, kind) != kind:
+        base = f"{base}-{kind}"
+    yield base
+    yield from (f"{base}-{number}" for number in itertools.count(2))
+
+
+def _automatic(
+    scenes: Sequence[SceneInfo], bases: Mapping[str, str], known: Mapping[str, SensorInfo]
+) -> dict[str, list[SceneInfo]]:
+    alike = defaultdict(list)
+    for scene in scenes:
+        alike[bases[scene.source], scene.kind].append(scene)
+    named: dict[str, list[SceneInfo]] = {}
+    kinds: dict[str, str] = {name: sensor.kind for name, sensor in known.items()}
+    for base, kind in sorted(alike, key=lambda key: (key[1] != "complex", key[0])):
+        for group in _by_gain(alike[base, kind], GAIN_GAP):
+            name = next(
+                name
+                for name in _candidates(base, kind, kinds)
+                if name not in named
+                and kinds.get(name, kind) == kind
+                and (name not in known or _ratio(group, known[name]) <= GAIN_GAP)
+            )
+            if name != base:
+                cause = "in gain" if kinds.get(base) == kind else f"in being {kind}"
+                _log.warning(
+                    "%d scenes, such as %s, differ from sensor '%s' %s, and become sensor '%s'.",
+                    *(len(group), group[0].name, base, cause, name),
+                )
+            named[name], kinds[name] = group, kind
+    return named
+
+
+def name_sensors(
+    scenes: Sequence[SceneInfo],
+    all_scenes: Sequence[SceneInfo],
+    known: Mapping[str, SensorInfo],
+    options: IngestOptions,
+) -> list[SceneInfo]:
+    """`scenes` with their sensor and class. `all_scenes` adds those that were ingested before."""
+    folders = read_folders(all_scenes, options)
+    if options.sensor:
+        _check_kinds(options.sensor, scenes, known.get(options.sensor))
+        named = {options.sensor: list(scenes)} if scenes else {}
+    else:
+        bases = {s.source: _tidy(s.sensor or folders[s.source][0]) for s in scenes}
+        named = _automatic(scenes, bases, known)
+    for name, group in named.items():
+        _warn_of_gains(name, group, known.get(name))
+    return [
+        scene.model_copy(update={"sensor": name, "class_name": folders[scene.source][1]})
+        for name, group in named.items()
+        for scene in group
+    ]

@@ -1,0 +1,93 @@
+"""A sensor's statistics, as sums that add up over tiles, jobs and ingests."""
+
+import itertools
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from sarforge.signal.level import LevelSum
+from sarforge_platform.shards.sample import UNLABELLED, Sample
+
+
+class Tally(BaseModel):
+    scenes: int = 0
+    samples: int = 0
+    empty_tiles: int = 0
+    channels: int = 0
+    pixels: int = 0
+    """Non-zero values, over all channels."""
+    log_amplitude: float = 0.0
+    intensity: float = 0.0
+    leak_tiles: float = 0.0
+    leaks: list[float] = []
+    """Sums over `leak_tiles`: azimuth and range as stored, then both as written."""
+    class_pixels: list[int] = []
+    height_pixels: int = 0
+    height_m: float = 0.0
+    shapes: dict[str, int] = {}
+    polarisations: dict[str, int] = {}
+    chip_classes: dict[str, int] = {}
+
+    def add(self, other: "Tally") -> None:
+        for name, value in other:
+            own = getattr(self, name)
+            if isinstance(value, dict):
+                value = dict(sorted((Counter(own) + Counter(value)).items()))
+            elif isinstance(value, list):
+                value = [a + b for a, b in itertools.zip_longest(own, value, fillvalue=0)]
+            else:
+                value = max(own, value) if name == "channels" else own + value
+            setattr(self, name, value)
+
+    def count(self, sample: Sample, amplitude: np.ndarray) -> None:
+        """Add one sample. `amplitude` is that of its pixels before conditioning."""
+        level = LevelSum.of(amplitude)
+        self.samples += 1
+        self.channels = max(self.channels, len(amplitude))
+        self.pixels += level.pixels
+        self.log_amplitude += level.log_amplitude
+        self.intensity += float(np.square(amplitude).sum(dtype=np.float64))
+        for counts, key in (
+            (self.shapes, "×".join(map(str, sample.pixels.shape[1:]))),
+            (self.polarisations, "+".join(sample.polarisations)),
+            (self.chip_classes, sample.class_name),
+        ):
+            if key:
+                counts[key] = counts.get(key, 0) + 1
+        if sample.mask is not None:
+            self.add(
+                Tally(class_pixels=np.bincount(sample.mask[sample.mask != UNLABELLED]).tolist())
+            )
+        if sample.height is not None:
+            self.height_pixels += int(np.isfinite(sample.height).sum())
+            self.height_m += float(np.nansum(sample.height, dtype=np.float64))
+
+    def count_leaks(self, leaks: tuple[float, ...], tiles: float) -> None:
+        sums = itertools.zip_longest(self.leaks, leaks, fillvalue=0.0)
+        self.leaks = [total + tiles * leak for total, leak in sums]
+        self.leak_tiles += tiles
+
+    @property
+    def level(self) -> float:
+        return LevelSum(self.log_amplitude, self.pixels).level
+
+    @property
+    def leak(self) -> float | None:
+        return max(self.leaks[2:]) / self.leak_tiles if self.leak_tiles else None
+
+    def statistics(self) -> dict[str, Any]:
+        """What the manifest shows, and the sums from which a later ingest goes on."""
+        shown = {"scenes", "samples", "empty_tiles", "shapes", "polarisations", "chip_classes"}
+        return {
+            **self.model_dump(include=shown),
+            "mean_intensity": self.intensity / max(self.pixels, 1),
+            "leak_as_stored": max(self.leaks[:2]) / self.leak_tiles if self.leak_tiles else None,
+            "mean_height_m": self.height_m / self.height_pixels if self.height_pixels else None,
+            "sums": self.model_dump(exclude=shown),
+        }
+
+    @classmethod
+    def from_statistics(cls, statistics: dict[str, Any]) -> "Tally":
+        return cls.model_validate(statistics | statistics.get("sums", {}))
