@@ -26,13 +26,15 @@ class Draws:
         self._keys = keys
         self._used = 0
 
-    def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
-        """(batch, *shape) float32 in [low, high)."""
-        count = math.prod(shape)
+    def _bits(self, count: int) -> Tensor:
         counter = torch.arange(self._used + 1, self._used + count + 1, device=self._keys.device)
         self._used += count
         state = _fold(self._keys[:, None] + counter * _GOLDEN, 30).mul_(_MIX_1)
-        state = _fold(state, 27).mul_(_MIX_2)
+        return _fold(state, 27).mul_(_MIX_2)
+
+    def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
+        """(batch, *shape) float32 in [low, high)."""
+        state = self._bits(math.prod(shape))
         unit = (state >> 40).bitwise_and_(2**24 - 1).float().mul_(2**-24)
         return (low + (high - low) * unit).reshape(len(self._keys), *shape)
 
@@ -43,3 +45,7 @@ class Draws:
     def integers(self, stop: int, *shape: int) -> Tensor:
         """(batch, *shape) int64 from 0 to `stop` − 1."""
         return (self.uniform(*shape) * stop).long().clamp_(max=stop - 1)
+
+    def for_copies(self, count: int) -> "Draws":
+        """Independent draws for `count` copies of the batch, stacked one after another."""
+        return Draws(self._bits(count).T.flatten())

@@ -130,11 +130,21 @@ def read_yaml(uri: storage.Uri) -> dict[str, Any]:
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes` laid over it, section by section."""
+    """`base` with `changes` laid over it, section by section.
+
+    A section that is given another `name` starts afresh, since the old one's keys do not apply.
+    """
     merged = copy.deepcopy(dict(base))
-    for key, value in changes.items():
-        both_sections = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
-        merged[key] = merge(merged[key], value) if both_sections else copy.deepcopy(value)
+    for key, new in changes.items():
+        old = merged.get(key)
+        if (
+            isinstance(old, Mapping)
+            and isinstance(new, Mapping)
+            and old.get("name", new.get("name")) == new.get("name", old.get("name"))
+        ):
+            merged[key] = merge(old, new)
+        else:
+            merged[key] = copy.deepcopy(new)
     return merged
 
 

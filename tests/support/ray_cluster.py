@@ -1,1 +1,17 @@
-"""The Ray cluster that tests share."""
+"""The Ray cluster that tests share, since starting one takes seconds."""
+
+import os
+
+import pytest
+
+from sarforge_platform.cluster import connect
+
+
+def pytest_configure():
+    os.environ.pop("RAY_ADDRESS", None)  # tests never touch a developer's own cluster
+
+
+@pytest.fixture(scope="session")
+def ray_cluster():
+    with connect():
+        yield

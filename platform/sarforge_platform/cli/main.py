@@ -27,15 +27,18 @@ COMMANDS = {
 }
 
 
-def build_app() -> typer.Typer:
-    app = typer.Typer(
-        help="Self-supervised pretraining for synthetic aperture radar.",
+def plain_app() -> typer.Typer:
+    return typer.Typer(
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(lambda: None)
+
+
+def build_app() -> typer.Typer:
+    app = plain_app()
+    app.callback(help="Self-supervised pretraining for synthetic aperture radar.")(lambda: None)
     for name, location in COMMANDS.items():
         module, _, attribute = location.partition(":")
         if not find_spec(f"{__package__}.{module}"):
@@ -55,11 +58,15 @@ def _log_to_stderr() -> None:
         logging.getLogger(package).handlers = [handler]
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def run(app: typer.Typer, arguments: Sequence[str] | None = None, name: str | None = None) -> None:
     """Run a command and exit: with 0 on success, 2 on a user's mistake and 130 on Ctrl-C."""
     _log_to_stderr()
     try:
-        build_app()(arguments, prog_name="sarforge")
+        app(arguments, prog_name=name)
     except SarforgeError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    run(build_app(), arguments, "sarforge")

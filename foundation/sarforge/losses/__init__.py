@@ -1,0 +1,1 @@
+"""Loss terms that can be used on their own."""

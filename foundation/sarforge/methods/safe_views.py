@@ -1,0 +1,139 @@
+"""SAFE's views of a batch, made on the training device."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import torch
+import torch.nn.functional as F
+from pydantic import Field, model_validator
+from torch import Tensor
+
+from sarforge.batch import Batch
+from sarforge.draws import Draws
+from sarforge.settings import Settings
+from sarforge.signal.filters import boxcar, lee
+from sarforge.signal.scaling import LogScaling
+from sarforge.signal.subaperture import magnitude, speckled, subaperture, subaperture_substitute
+
+# Products are oversampled, so the outer part of the spectrum is empty.
+_OCCUPIED_BAND = 0.8
+
+
+class ViewsConfig(Settings):
+    global_size: int = Field(64, ge=8)
+    global_count: int = Field(1, ge=0)
+    local_size: int = Field(32, ge=8)
+    local_count: int = Field(3, ge=0)
+    subaperture_size: int = Field(32, ge=8)
+    subaperture_count: int = Field(1, ge=0)
+    token_drop: float = Field(0.3, ge=0, lt=1)
+    shift_probability: float = Field(0.8, ge=0, le=1)
+    shift: tuple[float, float] = (0.2, 0.5)
+    """Range of the level added to a student's log image."""
+    teacher_filter: Literal["lee", "boxcar", "none"] = "lee"
+    """For samples that have no stored despeckled layer."""
+    teacher_filter_size: Literal[3, 5, 7, 9, 11] = 5
+    rotation_deg: float = Field(0.0, ge=0, le=180)
+    """Large rotations, and flips along range, move shadow and layover to where they cannot be."""
+    flip: Literal["none", "rows", "cols", "both"] = "none"
+    """"rows" turns crops upside down half of the time, and "cols" left to right."""
+    zoom: float = Field(1.0, ge=1, le=4)
+    """Crops are magnified or reduced by up to this factor."""
+    contrast: float = Field(1.0, ge=1, le=4)
+    """A student's log image is stretched or flattened by up to this factor."""
+    respeckle: float = Field(0.0, ge=0, le=1)
+    """Chance that the student gets the despeckled patch under fresh speckle."""
+
+    @model_validator(mode="after")
+    def _student_sees_something(self) -> Self:
+        if not self.student_sizes:
+            raise ValueError("the student has no view. Set one of the counts above 0.")
+        return self
+
+    @property
+    def student_sizes(self) -> list[int]:
+        return (
+            [self.global_size] * self.global_count
+            + [self.local_size] * self.local_count
+            + [self.subaperture_size] * self.subaperture_count
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """Log images of (batch, channels, size, size)."""
+
+    teacher: Tensor
+    student: dict[str, Tensor]
+
+
+def crop(image: Tensor, size: int, draws: Draws, config: ViewsConfig) -> Tensor:
+    """A random crop of each sample, turned, flipped and zoomed as `config` allows."""
+    batch, _, side, _ = image.shape
+    corner = draws.integers(side - size + 1, 2)
+    if not config.rotation_deg and config.zoom == 1 and config.flip == "none":
+        windows = image.unfold(2, size, 1).unfold(3, size, 1)
+        return windows[torch.arange(batch, device=image.device), :, corner[:, 0], corner[:, 1]]
+    angle = draws.uniform(low=-1) * math.radians(config.rotation_deg)
+    zoom = config.zoom ** draws.uniform(low=-1)
+    cos, sin = (zoom * angle.cos())[:, None, None], (zoom * angle.sin())[:, None, None]
+    offsets = (2 * torch.arange(size, device=image.device) + 1 - size) / side
+    down, across = (
+        offsets * (1 - 2 * draws.chance(0.5 * (config.flip in (axis, "both")), 1).float())
+        for axis in ("rows", "cols")
+    )
+    down, across = down[:, :, None], across[:, None, :]
+    centre = ((2 * corner + size) / side - 1)[:, :, None, None]
+    x, y = centre[:, 1] + cos * across - sin * down, centre[:, 0] + sin * across + cos * down
+    # Interpolation would smooth the speckle that the frozen model is going to meet.
+    return F.grid_sample(
+        image, torch.stack([x, y], -1), "nearest", "reflection", align_corners=False
+    )
+
+
+def _despeckled(batch: Batch, amplitude: Tensor, config: ViewsConfig) -> Tensor:
+    filtered = amplitude
+    if config.teacher_filter != "none":
+        speckle_filter = lee if config.teacher_filter == "lee" else boxcar
+        filtered = speckle_filter(amplitude.square(), config.teacher_filter_size).sqrt()
+    if batch.despeckled is None:
+        return filtered
+    return torch.where(batch.despeckled.isnan(), filtered, batch.despeckled)
+
+
+def _subaperture(batch: Batch, amplitude: Tensor, size: int, draws: Draws) -> Tensor:
+    reach = max(0, int((_OCCUPIED_BAND * amplitude.shape[-1] - size) / 2))
+    true = subaperture(batch.pixels, size, draws.integers(2 * reach + 1, 2) - reach)
+    substitute = subaperture_substitute(amplitude, size, draws.uniform(*true.shape[1:]))
+    return torch.where(batch.is_complex[:, None, None, None], true, substitute)
+
+
+def _shifted(view: Tensor, draws: Draws, config: ViewsConfig) -> Tensor:
+    if config.contrast > 1:
+        mean = view.mean((1, 2, 3), keepdim=True)
+        view = torch.lerp(mean, view, config.contrast ** draws.uniform(1, 1, 1, low=-1))
+    shift = draws.uniform(1, 1, 1, low=config.shift[0], high=config.shift[1])
+    return view + shift * draws.chance(config.shift_probability, 1, 1, 1)
+
+
+def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: Draws) -> Views:
+    amplitude = magnitude(batch.pixels)
+    despeckled = _despeckled(batch, amplitude, config)
+    teacher = scaling(crop(despeckled, config.global_size, draws, config))
+    seen = amplitude
+    if config.respeckle:
+        fresh = speckled(despeckled, draws.uniform(*amplitude.shape[1:]))
+        seen = torch.where(draws.chance(config.respeckle, 1, 1, 1), fresh, amplitude)
+    student = {}
+    for index in range(1, config.global_count + 1):
+        student[f"global {index}"] = crop(seen, config.global_size, draws, config)
+    for index in range(1, config.local_count + 1):
+        student[f"local {index}"] = crop(seen, config.local_size, draws, config)
+    for index in range(1, config.subaperture_count + 1):
+        student[f"sub-aperture {index}"] = _subaperture(
+            batch, amplitude, config.subaperture_size, draws
+        )
+    return Views(
+        teacher, {name: _shifted(scaling(v), draws, config) for name, v in student.items()}
+    )

@@ -1,0 +1,10 @@
+#!/usr/bin/env python3
+"""Train MERLIN. Takes the arguments of `sarforge pretrain`; with none, tries simulated data."""
+
+from _checkout import use_checkout
+
+if __name__ == "__main__":
+    use_checkout()
+    from sarforge_platform.cli import jobs
+
+    jobs.pretrain(on_gpus="merlin", on_cpus="merlin-cpu")

@@ -1,0 +1,177 @@
+"""A recipe: everything that defines a training run. docs/training.md lists the keys."""
+
+from collections.abc import Iterable, Mapping
+from importlib.resources import files
+from typing import Annotated, Any, Literal, Self
+
+import yaml
+from pydantic import Field, SerializeAsAny, model_validator
+from sarforge_eval.validation import ValidationConfig
+
+from sarforge import storage
+from sarforge.errors import ConfigError, suggest
+from sarforge.methods import method_class
+from sarforge.methods.base import MethodConfig
+from sarforge.settings import Settings, merge, parse_overrides, read_yaml, validate
+from sarforge_platform.stream.config import DataConfig
+
+_MAX_EXTENDS = 8
+Count = Annotated[int, Field(ge=1, strict=True)]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class TrainConfig(Settings):
+    steps: Count | None = None
+    """Optimiser steps. Takes precedence over `epochs`."""
+    epochs: float | None = Field(None, gt=0)
+    batch: Count = 128
+    """Samples in a step, over all workers."""
+    accumulate: Count = 1
+    """Passes that a step is split into. Batch statistics and negatives span one pass."""
+    seed: int = Field(0, ge=0, lt=2**63, strict=True)
+    init: str | None = None
+    """A model to take the first weights from. The schedule and the optimiser start afresh."""
+    log_every: Count = 10
+    checkpoint_every: Count = 500
+    keep_checkpoints: Count = 2
+
+    @model_validator(mode="after")
+    def _has_a_length(self) -> Self:
+        if self.steps is None and self.epochs is None:
+            raise ValueError("set train.steps or train.epochs.")
+        return self
+
+
+class OptimiserConfig(Settings):
+    """AdamW. Biases and norm gains have no weight decay."""
+
+    learning_rate: float = Field(1e-3, gt=0)
+    reference_batch: Count | None = None
+    """If set, the rate is multiplied by train.batch / reference_batch."""
+    final_learning_rate: float = Field(1e-6, ge=0)
+    warmup: float = Field(0.05, ge=0, lt=1)
+    """Share of the run."""
+    schedule: Literal["cosine", "steps"] = "cosine"
+    drops: tuple[Share, ...] = ()
+    """For the "steps" schedule: shares of the run at which the rate falls tenfold."""
+    weight_decay: float = Field(0.0, ge=0)
+    final_weight_decay: float | None = Field(None, ge=0)
+    clip: float | None = Field(3.0, gt=0)
+    """Largest gradient norm."""
+
+
+class ClusterConfig(Settings):
+    """Where and how the run executes. A resumed run may change any of it."""
+
+    workers: int = Field(1, ge=0, strict=True)
+    """0 trains in the calling process, without Ray."""
+    min_workers: Count | None = None
+    """If set, the run shrinks and grows between this and `workers` as nodes leave and join."""
+    gpus: bool | None = None
+    """One GPU for each worker. By default, if the cluster has any."""
+    cpus_per_worker: Count | None = None
+    """By default a worker reserves one CPU and uses an equal share of its node's cores."""
+    readers: Count = 1
+    """Concurrent Ray Data read tasks for each worker."""
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    """"auto" is bfloat16 on GPUs that have it."""
+    compile: bool = False
+    activation_checkpointing: bool = False
+    fsdp: bool = False
+    max_failures: int = Field(10, ge=0)
+    """Restarts after a lost worker or node. Announced preemptions do not count."""
+    timeout_s: float = Field(1800, gt=0)
+    """The run fails if its workers report nothing for this long."""
+
+    @property
+    def worker_counts(self) -> range:
+        most = max(self.workers, 1)
+        return range(self.min_workers or most, most + 1)
+
+    @model_validator(mode="after")
+    def _range_is_ordered(self) -> Self:
+        if not self.worker_counts:
+            raise ValueError("cluster.min_workers is more than cluster.workers.")
+        return self
+
+
+class ProbeConfig(ValidationConfig):
+    every: Count = 500
+    """Steps between probes. The last step is always probed."""
+
+
+class Recipe(Settings):
+    method: SerializeAsAny[MethodConfig]
+    data: DataConfig = DataConfig()
+    train: TrainConfig
+    optimiser: OptimiserConfig = OptimiserConfig()
+    cluster: ClusterConfig = ClusterConfig()
+    probe: ProbeConfig | None = None
+
+    def resolved(self) -> dict[str, Any]:
+        """Every key with its value, fit to save: URIs lose any password or signature."""
+        return _redacted(self.model_dump(mode="json"))
+
+    def to_yaml(self) -> str:
+        return yaml.safe_dump(self.resolved(), sort_keys=False, allow_unicode=True)
+
+
+def _redacted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _redacted(inner) for key, inner in value.items()}
+    return storage.redact(value) if isinstance(value, str) else value
+
+
+def built_in_recipes() -> dict[str, str]:
+    """The path of each, by name."""
+    folder = files("sarforge_platform") / "recipes"
+    return {
+        f.name.removesuffix(".yaml"): str(f) for f in folder.iterdir() if f.name.endswith(".yaml")
+    }
+
+
+def recipe_values(name: storage.Uri, beside: str | None = None, depth: int = 0) -> dict[str, Any]:
+    """The keys of a built-in recipe or a YAML file, laid over those of the recipe it `extends`."""
+    known, name = built_in_recipes(), str(name)
+    uri = known.get(name, name)
+    if beside and not storage.is_remote(uri) and not storage.local_path(uri).is_absolute():
+        uri = storage.join(storage.absolute(beside).rpartition("/")[0], uri)
+    if not storage.exists(uri):
+        raise ConfigError(
+            f"{storage.redact(uri)}: neither a file nor a built-in recipe. {suggest(name, known)}"
+        )
+    values = read_yaml(uri)
+    parent = values.pop("extends", None)
+    if parent is None:
+        return values
+    if depth >= _MAX_EXTENDS:
+        raise ConfigError(
+            f"{storage.redact(uri)}: `extends` loops, or is over {_MAX_EXTENDS} deep."
+        )
+    return _laid_over(recipe_values(str(parent), uri, depth + 1), values)
+
+
+def _laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    train = changes.get("train")
+    if isinstance(train, Mapping) and train.get("epochs") is not None:
+        base = merge(base, {"train": {"steps": None}})  # or the base's steps would win unseen
+    return merge(base, changes)
+
+
+def parse_recipe(values: Mapping[str, Any], origin: str) -> Recipe:
+    method = values.get("method")
+    if isinstance(method, Mapping) and "name" in method:
+        try:
+            schema = method_class(str(method["name"])).Config
+        except ConfigError as error:
+            raise ConfigError(f"{origin}: {error}") from None
+        values = {**values, "method": validate(schema, method, origin, "method")}
+    elif isinstance(method, Mapping):
+        raise ConfigError(f"{origin}: method.name is required, or `extends:` and a recipe's name.")
+    return validate(Recipe, values, origin)
+
+
+def load_recipe(name: storage.Uri, overrides: Iterable[str] = ()) -> Recipe:
+    """A built-in recipe or a YAML file, with `section.key=value` overrides."""
+    values = _laid_over(recipe_values(name), parse_overrides(overrides))
+    return parse_recipe(values, f"recipe {storage.redact(name)}")

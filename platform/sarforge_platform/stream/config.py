@@ -1,0 +1,24 @@
+"""The `data` section of a recipe."""
+
+from typing import Literal
+
+from pydantic import Field, NonNegativeFloat
+
+from sarforge.settings import Settings
+
+
+class DataConfig(Settings):
+    patch: int = Field(100, ge=8, le=4096)
+    """Side of the square cut from each sample. A smaller sample is mirrored out to it."""
+    crop: Literal["auto", "random", "centre"] = "auto"
+    """"auto" cuts chips at their centre and tiles of larger scenes at random."""
+    weights: dict[str, NonNegativeFloat] | None = None
+    """Each sensor's part of a batch. If given it names every sensor; by default, their sizes."""
+    balance: float = Field(0.0, ge=0, le=1)
+    """Without `weights`: 0 draws sensors in proportion to their sizes, and 1 equally often."""
+    labelled_share: float | None = Field(None, ge=0, le=1)
+    """The part of a batch that has a mask or heights. By default, as in the data."""
+    shuffle_shards: int | None = Field(None, ge=1)
+    """Shards of a sensor that are shuffled together. By default batch / 16, and at least 8."""
+    max_bad_shards: int = Field(0, ge=0)
+    """Damaged or missing shards that the run may replace with others before it stops."""

@@ -1,0 +1,128 @@
+"""A recipe joined to its data: everything that is settled before a worker starts."""
+
+import math
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+
+from sarforge import storage
+from sarforge.batch import Batch
+from sarforge.checkpoint import TrainingData
+from sarforge.errors import ConfigError, DataError
+from sarforge.methods import build_method
+from sarforge.methods.base import DataSummary, Method
+from sarforge_platform.recipe import Recipe
+from sarforge_platform.shards.manifest import Manifest, SensorInfo, read_manifest
+from sarforge_platform.stream.batches import assemble, prefetched
+from sarforge_platform.stream.plan import Plan
+from sarforge_platform.stream.read import Block, PatchFormat, ReadTask, read_block, read_tasks
+
+Reader = Callable[[Iterator[ReadTask]], Iterator[Block]]
+
+
+def read_here(tasks: Iterator[ReadTask]) -> Iterator[Block]:
+    return (read_block(task) for task in tasks)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    recipe: Recipe
+    data: str
+    out: str
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, recipe: Recipe, data: storage.Uri, out: storage.Uri) -> "Job":
+        return cls(recipe, storage.absolute(data), storage.absolute(out), read_manifest(data))
+
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan(
+            self.manifest, self.recipe.data, self.recipe.train.batch, self.recipe.train.seed
+        )
+
+    @cached_property
+    def steps(self) -> int:
+        train = self.recipe.train
+        return train.steps or math.ceil((train.epochs or 0) * self.plan.samples / train.batch)
+
+    @cached_property
+    def sensors(self) -> dict[str, SensorInfo]:
+        """Those that the run draws from."""
+        return {source.sensor: self.manifest.sensors[source.sensor] for source in self.plan.sources}
+
+    @cached_property
+    def summary(self) -> DataSummary:
+        sensors, shards = self.sensors, (s for source in self.plan.sources for s in source.shards)
+        classes = range(len(self.manifest.classes))
+        counts = [dict(enumerate(sensor.class_pixels)) for sensor in sensors.values()]
+        return DataSummary(
+            patch=self.recipe.data.patch,
+            channels=max(sensor.channels for sensor in sensors.values()),
+            amplitude_sensors=tuple(n for n, s in sensors.items() if s.kind == "amplitude"),
+            leaks={name: s.leak for name, s in sensors.items() if s.leak is not None},
+            layers=tuple(sorted({layer for shard in shards for layer in shard.layers})),
+            classes=self.manifest.classes,
+            class_pixels=tuple(sum(count.get(c, 0) for count in counts) for c in classes),
+        )
+
+    def training_data(self) -> TrainingData:
+        sensors = {
+            name: sensor.model_dump(include={"kind", "channels", "level"}) | {"samples": 0}
+            for name, sensor in self.sensors.items()
+        }
+        for source in self.plan.sources:
+            sensors[source.sensor]["samples"] += sum(shard.samples for shard in source.shards)
+        return TrainingData(
+            digest=self.manifest.digest(), samples=self.plan.samples, sensors=sensors
+        )
+
+    def build_method(self) -> Method:
+        """With the same first weights in every process."""
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.recipe.train.seed)
+            method = build_method(self.recipe.method, self.summary)
+        channels = method.frozen().config.channels
+        if 1 < channels < self.summary.channels:
+            raise DataError(
+                f"{storage.redact(self.data)}: has {self.summary.channels} channels, and "
+                f"the network takes {channels}. Raise the network's `channels`, or set it to 1."
+            )
+        return method
+
+    def check_batch(self) -> None:
+        train = self.recipe.train
+        for workers in self.recipe.cluster.worker_counts:
+            if train.batch % (workers * train.accumulate):
+                raise ConfigError(
+                    f"train.batch={train.batch} does not divide among {workers} workers with "
+                    f"train.accumulate={train.accumulate}. Choose a multiple of "
+                    f"{math.lcm(*self.recipe.cluster.worker_counts) * train.accumulate}, "
+                    "or change cluster.workers."
+                )
+
+    def batches(
+        self,
+        channels: int,
+        start: int = 0,
+        rank: int = 0,
+        workers: int = 1,
+        read: Reader = read_here,
+    ) -> Generator[tuple[Batch, set[str]], None, None]:
+        """One worker's batches from step `start` on, as `stream.batches.assemble` gives them."""
+        config, steps = self.recipe.data, range(start, self.steps)
+        format = PatchFormat(
+            patch=config.patch,
+            crop=config.crop,
+            channels=channels,
+            is_complex=len(self.summary.amplitude_sensors) < len(self.sensors),
+            layers=self.summary.layers,
+            levels={name: sensor.level for name, sensor in self.sensors.items()},
+        )
+        visits = self.plan.visits(steps, rank, workers)
+        tasks = read_tasks(self.data, self.plan, visits, format, config.max_bad_shards)
+        # A window's first step needs all of its shards, so the next one is read meanwhile.
+        blocks = prefetched(read(tasks), depth=math.ceil(self.plan.window / workers) + 1)
+        return prefetched(assemble(blocks, steps, self.plan.slots(rank, workers)), depth=2)

@@ -1,0 +1,156 @@
+"""`pretrain`: check a run, start it here or on Ray, and follow it to its end."""
+
+import logging
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from sarforge_eval.validation import ValidationProbe
+
+from sarforge import storage
+from sarforge.checkpoint import Checkpoint
+from sarforge.errors import ClusterError
+from sarforge.progress import progress
+from sarforge_platform.cluster import connect
+from sarforge_platform.recipe import Recipe
+from sarforge_platform.train import health, run_folder, warm_start
+from sarforge_platform.train.job import Job
+from sarforge_platform.train.logs import read_metrics
+from sarforge_platform.train.loop import Host, Record, train_worker
+from sarforge_platform.train.replica import check_parallelism
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    out: str
+    model: str | None
+    """URI of the frozen checkpoint; None if the run was paused before its end."""
+    step: int
+    steps: int
+    metrics: dict[str, Any]
+    """The last value of each logged figure."""
+    collapsed: bool
+    bad_shards: tuple[str, ...]
+
+
+def summarise(out: storage.Uri) -> RunSummary:
+    records, steps = read_metrics(out), run_folder.read_run(out).steps
+    last: dict[str, Any] = {"step": 0} | {k: v for record in records for k, v in record.items()}
+    last.pop("bad_shard", None)
+    name = storage.redact(out)
+    return RunSummary(
+        out=name,
+        model=storage.join(name, run_folder.MODEL) if run_folder.is_finished(out) else None,
+        step=last["step"],
+        steps=steps,
+        metrics=last,
+        collapsed=bool(health.collapse_signs(last, steps)),
+        bad_shards=tuple(record["bad_shard"] for record in records if "bad_shard" in record),
+    )
+
+
+def _check(job: Job) -> Checkpoint | None:
+    """Find mistakes before any worker starts. Returns the warm start, if there is one."""
+    method, initial = job.build_method(), warm_start.initial_checkpoint(job)
+    check_parallelism(method, job.recipe.cluster)
+    if initial is not None:
+        warm_start.warm_start(method, initial, job.recipe.train.init or "")
+    if job.recipe.probe is not None and job.recipe.cluster.workers > 0:
+        ValidationProbe(job.recipe.probe)
+    return initial
+
+
+@contextmanager
+def _interruption() -> Iterator[threading.Event]:
+    """The first Ctrl-C or SIGTERM only sets the event, so the run can save. A second raises."""
+    asked = threading.Event()
+
+    def handle(*_: object) -> None:
+        if asked.is_set():
+            raise KeyboardInterrupt
+        asked.set()
+        logger.warning("Stopping after a checkpoint. Press Ctrl-C again to stop at once.")
+
+    with ExitStack() as cleanup:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                cleanup.callback(
+                    signal.signal, number, signal.signal(number, handle) or signal.SIG_DFL
+                )
+        yield asked
+
+
+def _train_here(job: Job, report: Callable[[list[Record]], bool]) -> None:
+    cluster, threads = job.recipe.cluster, torch.get_num_threads()
+    if cluster.gpus and not torch.cuda.is_available():
+        raise ClusterError("cluster.gpus is true, and this machine has no GPU. Unset it.")
+    on_gpu = cluster.gpus is not False and torch.cuda.is_available()
+    torch.set_num_threads(cluster.cpus_per_worker or threads)
+    try:
+        train_worker(job, Host(torch.device("cuda" if on_gpu else "cpu"), report))
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _with_absolute_probe(recipe: Recipe) -> Recipe:
+    """Workers have another working directory."""
+    if recipe.probe is None:
+        return recipe
+    probe = recipe.probe.model_copy(update={"data": storage.absolute(recipe.probe.data)})
+    return recipe.model_copy(update={"probe": probe})
+
+
+def pretrain(
+    recipe: Recipe,
+    data: storage.Uri,
+    out: storage.Uri,
+    on_record: Callable[[Record], bool | None] | None = None,
+) -> RunSummary:
+    """Train `recipe` on the shard set `data`, or continue the same run if `out` holds it.
+
+    `on_record` gets each line of metrics.jsonl. If it returns True the run saves a checkpoint and
+    pauses; calling `pretrain` again continues it. Ctrl-C does the same, then raises.
+    """
+    job = Job.open(_with_absolute_probe(recipe), data, out)
+    run_folder.check_out(job)
+    if run_folder.is_finished(job.out):
+        return summarise(out)
+    initial = _check(job)
+    with ExitStack() as stack:
+        train: Callable[[Callable[[list[Record]], bool]], None] = partial(_train_here, job)
+        if recipe.cluster.workers > 0:
+            from sarforge_platform.train.on_ray import train_on_ray
+            from sarforge_platform.train.placement import place
+
+            stack.enter_context(connect())
+            train = partial(train_on_ray, job, place(job))
+        job.check_batch()
+        run_folder.claim(job)
+        if initial is not None:
+            warm_start.keep_copy(job, initial)
+        interrupted = stack.enter_context(_interruption())
+        show = stack.enter_context(progress(recipe.method.name, job.steps))
+
+        def report(records: list[Record]) -> bool:
+            pause = interrupted.is_set()
+            for record in records:
+                if "loss" in record:
+                    show(
+                        record["step"],
+                        "loss {loss:.4f}  {samples_per_s:,.0f} samples/s".format(**record),
+                    )
+                pause |= bool(on_record and on_record(record))
+            return pause
+
+        train(report)
+    if interrupted.is_set():
+        logger.warning("The run is saved. Run the same command again to continue it.")
+        raise KeyboardInterrupt
+    return summarise(out)

@@ -1,0 +1,92 @@
+"""Running the loop on Ray Train workers, and watching them from the driver."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+import ray
+from ray.exceptions import RayActorError
+
+from sarforge.errors import ClusterError, SarforgeError, TrainingError
+from sarforge_platform.cluster import on_this_node
+from sarforge_platform.recipe import ClusterConfig
+from sarforge_platform.train.job import Job
+from sarforge_platform.train.loop import Record
+from sarforge_platform.train.placement import Placement
+from sarforge_platform.train.ray_worker import Message, fit
+
+_POLL_S = 0.2
+_SECONDS_BETWEEN_NOTICES = 120.0
+logger = logging.getLogger(__name__)
+
+
+class _Supervisor:
+    """An actor that owns the Ray Train run and carries messages between it and the driver.
+
+    The driver owns this actor, so when the driver dies or kills it, no worker outlives it.
+    """
+
+    def __init__(self) -> None:
+        self._messages: list[Message] = []
+        self._pause = False
+
+    def run(self, job: Job, placement: Placement) -> None:
+        try:
+            fit(job, placement, ray.get_runtime_context().current_actor)
+        except SarforgeError as error:
+            self.post(error)
+
+    def post(self, message: Message) -> bool:
+        self._messages.append(message)
+        return self._pause
+
+    def collect(self, pause: bool) -> list[Message]:
+        self._pause = pause
+        return [self._messages.pop(0) for _ in range(len(self._messages))]
+
+
+def train_on_ray(job: Job, placement: Placement, report: Callable[[list[Record]], bool]) -> None:
+    """`report` is also called, with no records, while there are none. True pauses the run."""
+    options = {"num_cpus": 0, "max_concurrency": 4, "label_selector": on_this_node()}
+    supervisor: Any = ray.remote(_Supervisor).options(**options).remote()
+    try:
+        _watch(supervisor, supervisor.run.remote(job, placement), job.recipe.cluster, report)
+    except RayActorError:
+        raise TrainingError(
+            "The process that supervises the run died. Run the same command again to resume."
+        ) from None
+    finally:
+        ray.kill(supervisor)
+
+
+def _watch(
+    supervisor: Any, running: Any, config: ClusterConfig, report: Callable[[list[Record]], bool]
+) -> None:
+    heard_at = noticed_at = time.monotonic()
+    pause = ended = False
+    while not ended:
+        ended = bool(ray.wait([running], timeout=_POLL_S)[0])
+        pause |= report([])
+        for message in ray.get(supervisor.collect.remote(pause)):
+            heard_at = noticed_at = time.monotonic()
+            if isinstance(message, SarforgeError):
+                raise message
+            if isinstance(message, str):
+                logger.warning("%s", message)
+            else:
+                pause |= report(message)
+        if time.monotonic() - heard_at > config.timeout_s:
+            raise ClusterError(
+                f"No word from the workers for {config.timeout_s:g} s (cluster.timeout_s): they "
+                f"have stalled, or cannot be placed. {_free()} The same command resumes the run."
+            )
+        if time.monotonic() - noticed_at > _SECONDS_BETWEEN_NOTICES:
+            noticed_at = time.monotonic()
+            logger.warning("Still waiting to hear from the workers. %s", _free())
+    ray.get(running)
+
+
+def _free() -> str:
+    free = ray.available_resources()
+    return f"The cluster has {free.get('CPU', 0):g} CPUs and {free.get('GPU', 0):g} GPUs free."

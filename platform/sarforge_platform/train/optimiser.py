@@ -1,0 +1,39 @@
+"""AdamW, and the schedules of its learning rate and weight decay."""
+
+import math
+
+import torch
+from torch import nn
+
+from sarforge_platform.recipe import OptimiserConfig
+
+
+def build_optimiser(method: nn.Module) -> torch.optim.AdamW:
+    """The first group is the one that decays."""
+    trained = [p for p in method.parameters() if p.requires_grad]
+    groups = [
+        {"params": [p for p in trained if p.ndim > 1]},
+        {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
+    ]
+    return torch.optim.AdamW(groups, fused=True)
+
+
+def _cosine(first: float, last: float, share: float) -> float:
+    return last + (first - last) * (1 + math.cos(math.pi * share)) / 2
+
+
+def learning_rate(config: OptimiserConfig, batch: int, step: int, steps: int) -> float:
+    """For `step`, counted from 0."""
+    peak = config.learning_rate * batch / (config.reference_batch or batch)
+    warmup = math.ceil(config.warmup * steps)
+    if step < warmup:
+        return peak * (step + 1) / warmup
+    if config.schedule == "steps":
+        return peak * 0.1 ** sum(step >= drop * steps for drop in config.drops)
+    return _cosine(peak, config.final_learning_rate, (step - warmup) / (steps - warmup))
+
+
+def weight_decay(config: OptimiserConfig, step: int, steps: int) -> float:
+    if config.final_weight_decay is None:
+        return config.weight_decay
+    return _cosine(config.weight_decay, config.final_weight_decay, step / steps)

@@ -1,0 +1,53 @@
+"""What a run leaves for others: the frozen checkpoint, and pictures of the method's views."""
+
+import io
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sarforge import storage
+from sarforge.batch import Batch
+from sarforge.checkpoint import Checkpoint, ModelInfo, write_checkpoint
+from sarforge.methods.base import Method
+from sarforge_platform.train.job import Job
+from sarforge_platform.train.run_folder import MODEL
+from sarforge_platform.train.warm_start import initial_checkpoint
+
+PREVIEWS = "previews.npz"
+_PREVIEW_SAMPLES = 8
+
+
+def model_info(job: Job, method: Method, step: int) -> ModelInfo:
+    return ModelInfo(
+        network=method.frozen().config.model_dump(mode="json"),
+        method=job.recipe.method.name,
+        patch=job.recipe.data.patch,
+        classes=job.manifest.classes,
+        steps=step,
+        recipe=job.recipe.resolved(),
+    )
+
+
+def write_model(job: Job, method: Method, weights: Mapping[str, Tensor]) -> None:
+    """The checkpoint records all it was trained on, including the data of its warm start."""
+    files = [path for sensor in job.sensors.values() for path in sensor.fingerprints]
+    fingerprints = b"".join(storage.read_bytes(storage.join(job.data, path)) for path in files)
+    info = model_info(job, method, job.steps)
+    info.data = (job.training_data(),)
+    if (initial := initial_checkpoint(job)) is not None:
+        info.data = initial.info.data + info.data
+        info.data_is_known, info.credit = initial.info.data_is_known, initial.info.credit
+        fingerprints = initial.fingerprints + fingerprints
+    write_checkpoint(storage.join(job.out, MODEL), Checkpoint(info, weights, fingerprints))
+
+
+@torch.no_grad()
+def write_previews(out: str, method: Method, batch: Batch) -> None:
+    spread = batch[:: max(1, len(batch) // _PREVIEW_SAMPLES)][:_PREVIEW_SAMPLES]
+    if views := method.previews(spread):
+        buffer = io.BytesIO()
+        arrays = {name: view.float().cpu().numpy() for name, view in views.items()}
+        np.savez_compressed(buffer, allow_pickle=False, **arrays)
+        storage.write_bytes(storage.join(out, PREVIEWS), buffer.getvalue())

@@ -1,0 +1,167 @@
+"""One worker's copy of a method and its optimiser. Devices, precision and parallelism live here."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from sarforge.batch import Batch
+from sarforge.errors import ConfigError
+from sarforge.methods.base import Losses, Method
+from sarforge_platform.recipe import ClusterConfig, Recipe
+from sarforge_platform.train.optimiser import build_optimiser, learning_rate, weight_decay
+
+_WEIGHTS, _OPTIMISER = "weights/", "optimiser/"
+
+
+class _Objective(nn.Module):
+    """Returns plain tensors: DDP and FSDP follow a forward pass's outputs to find what it used."""
+
+    def __init__(self, method: Method) -> None:
+        super().__init__()
+        self.method = method
+
+    def forward(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        losses: Losses = self.method(batch)
+        total = losses.total()
+        logged = {
+            "loss": total,
+            **{f"loss/{n}": t for n, t in losses.terms.items()},
+            **losses.diagnostics,
+        }
+        return total, {name: value.detach().float() for name, value in logged.items()}
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """An FSDP shard gathered from all workers; any other tensor as it is."""
+    return tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor
+
+
+def check_parallelism(method: Method, cluster: ClusterConfig) -> None:
+    for key in ("fsdp", "activation_checkpointing"):
+        if getattr(cluster, key) and not method.blocks():
+            raise ConfigError(
+                f"cluster.{key} needs a network made of blocks, such as a ViT. Unset it."
+            )
+
+
+class Replica:
+    """Takes over `method`. `state` is what `state()` gave, under any worker count or sharding."""
+
+    def __init__(
+        self,
+        method: Method,
+        recipe: Recipe,
+        steps: int,
+        device: torch.device,
+        state: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        self.method, self.recipe, self.steps, self.device = method, recipe, steps, device
+        if state is not None:
+            method.load_state_dict(_under(_WEIGHTS, state))
+        self._objective = self._distribute(_Objective(method.to(device).train()))
+        self.optimiser = build_optimiser(method)
+        if state is not None:
+            self._load_optimiser(_under(_OPTIMISER, state))
+        precision = recipe.cluster.precision
+        has_bf16 = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+        self._bf16 = precision == "bfloat16" or (precision == "auto" and has_bf16)
+
+    def _distribute(self, objective: _Objective) -> nn.Module:
+        cluster, blocks = self.recipe.cluster, self.method.blocks()
+        if cluster.activation_checkpointing:
+            from torch.distributed._composable import checkpoint
+
+            for block in blocks:
+                checkpoint(block)
+        if cluster.compile:
+            for module in blocks or [objective]:
+                module.compile()
+        if not dist.is_initialized() or (dist.get_world_size() == 1 and not cluster.fsdp):
+            return objective
+        if cluster.fsdp:
+            from torch.distributed.device_mesh import init_device_mesh
+            from torch.distributed.fsdp import fully_shard
+
+            mesh = init_device_mesh(self.device.type, (dist.get_world_size(),))
+            for module in (*blocks, objective):
+                fully_shard(module, mesh=mesh, reshard_after_forward=True)
+            return objective
+        return DistributedDataParallel(
+            objective,
+            broadcast_buffers=False,
+            find_unused_parameters=self.method.has_idle_parameters,
+        )
+
+    def _load_optimiser(self, saved: Mapping[str, Tensor]) -> None:
+        parameters: dict[str, Any] = dict(self.method.named_parameters())
+        for key, value in saved.items():
+            field, _, name = key.partition("/")
+            parameter = parameters[name]
+            value = value.to(self.device)
+            if field != "step" and hasattr(parameter, "placements"):
+                from torch.distributed.tensor import distribute_tensor
+
+                value = distribute_tensor(value, parameter.device_mesh, parameter.placements)
+            elif field != "step":  # the fused kernel needs the parameter's own memory layout
+                value = torch.empty_like(parameter).copy_(value)
+            self.optimiser.state[parameter][field] = value
+
+    def state(self) -> dict[str, Tensor]:
+        """All that a resumed run needs, unsharded and on the CPU. Every worker must call it."""
+        state = {_WEIGHTS + name: value for name, value in self.method.state_dict().items()}
+        for name, parameter in self.method.named_parameters():
+            for field, value in self.optimiser.state.get(parameter, {}).items():
+                state[f"{_OPTIMISER}{field}/{name}"] = value
+        return {name: _copied(value) for name, value in state.items()}
+
+    def frozen_weights(self) -> dict[str, Tensor]:
+        """Every worker must call it."""
+        return {name: _copied(value) for name, value in self.method.frozen().state_dict().items()}
+
+    def _syncing(self, is_last_pass: bool) -> AbstractContextManager[Any]:
+        if isinstance(self._objective, DistributedDataParallel) and not is_last_pass:
+            return self._objective.no_sync()
+        return nullcontext()
+
+    def backward(self, batch: Batch) -> dict[str, Tensor]:
+        """Leave the global batch's gradients in the parameters. Returns this worker's scalars."""
+        self.optimiser.zero_grad()
+        batch, passes = batch.to(self.device), self.recipe.train.accumulate
+        scalars: dict[str, Tensor] = {}
+        for index in range(passes):
+            with self._syncing(index == passes - 1):
+                with torch.autocast(self.device.type, torch.bfloat16, enabled=self._bf16):
+                    # Strided, so that a pass holds the same samples under any worker count.
+                    loss, logged = self._objective(batch[index::passes])
+                if loss.requires_grad:
+                    (loss / passes).backward()
+            scalars = {
+                name: scalars.get(name, 0) + value / passes for name, value in logged.items()
+            }
+        return scalars
+
+    def train_step(self, batch: Batch, step: int) -> dict[str, Tensor]:
+        """Scalars stay on the device, so that a GPU is not made to wait at every step."""
+        config = self.recipe.optimiser
+        for group in self.optimiser.param_groups:
+            group["lr"] = learning_rate(config, self.recipe.train.batch, step, self.steps)
+        self.optimiser.param_groups[0]["weight_decay"] = weight_decay(config, step, self.steps)
+        scalars = self.backward(batch)
+        trained = [p for p in self.method.parameters() if p.grad is not None]
+        norm = nn.utils.clip_grad_norm_(trained, config.clip or float("inf"))
+        self.optimiser.step()
+        self.method.after_step((step + 1) / self.steps)
+        return scalars | {"gradient_norm": whole(norm).to(self.device)}
+
+
+def _under(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {k.removeprefix(prefix): value for k, value in state.items() if k.startswith(prefix)}
+
+
+def _copied(tensor: Tensor) -> Tensor:
+    return whole(tensor).detach().to("cpu", copy=True).contiguous()

@@ -1,0 +1,82 @@
+"""A run's folder: claiming it, and refusing to continue a run that is not this one."""
+
+from typing import Any
+
+from pydantic import BaseModel
+
+from sarforge import storage
+from sarforge.checkpoint import CONFIG
+from sarforge.errors import ConfigError
+from sarforge.records import parse_record
+from sarforge.settings import flatten
+from sarforge.version import VERSION
+from sarforge_platform.recipe import parse_recipe
+from sarforge_platform.train.job import Job
+
+FORMAT_VERSION = 1
+RUN, RECIPE, MODEL = "run.json", "recipe.yaml", "model"
+# These say how a run is executed and watched, and not what it computes.
+_FREE_KEYS = (
+    "cluster.",
+    "probe",
+    "train.log_every",
+    "train.checkpoint_every",
+    "train.keep_checkpoints",
+    "data.max_bad_shards",
+)
+
+
+class RunInfo(BaseModel):
+    format_version: int = FORMAT_VERSION
+    recipe: dict[str, Any]
+    data: str
+    data_digest: str
+    steps: int
+    code_version: str = VERSION
+
+
+def read_run(out: storage.Uri) -> RunInfo:
+    uri = storage.join(out, RUN)
+    return parse_record(RunInfo, storage.read_bytes(uri), uri, FORMAT_VERSION, ConfigError)
+
+
+def is_finished(out: storage.Uri) -> bool:
+    return storage.exists(storage.join(out, MODEL, CONFIG))
+
+
+def check_out(job: Job) -> None:
+    """Raise unless `job.out` is unused or holds this same run."""
+    storage.check_reachable(job.out)
+    name = storage.redact(job.out)
+    if not storage.exists(storage.join(job.out, RUN)):
+        if is_finished(job.out):
+            raise ConfigError(f"{name}: already holds a model. Choose another --out.")
+        return
+    earlier = read_run(job.out)
+    # Parsed again, so that keys added since it was written take their defaults.
+    before = flatten(parse_recipe(earlier.recipe, storage.join(name, RUN)).resolved())
+    now = flatten(job.recipe.resolved())
+    changes = [
+        f"{key} was {before.get(key)} and is now {now.get(key)}"
+        for key in sorted(before.keys() | now.keys())
+        if before.get(key) != now.get(key) and not key.startswith(_FREE_KEYS)
+    ]
+    if earlier.data_digest != job.manifest.digest():
+        changes.insert(0, f"its data, from {earlier.data}, had other content")
+    if changes:
+        raise ConfigError(
+            f"{name}: holds a different run ({'; '.join(changes[:3])}). Choose another --out; "
+            "train.init=RUN starts from a finished run's weights."
+        )
+
+
+def claim(job: Job) -> None:
+    info = RunInfo(
+        recipe=job.recipe.resolved(),
+        data=storage.redact(job.data),
+        data_digest=job.manifest.digest(),
+        steps=job.steps,
+    )
+    if not storage.create(storage.join(job.out, RUN), info.model_dump_json(indent=2).encode()):
+        check_out(job)
+    storage.write_bytes(storage.join(job.out, RECIPE), job.recipe.to_yaml().encode())

@@ -1,0 +1,67 @@
+"""Starting a new run from the weights of a frozen model."""
+
+import logging
+from collections.abc import Mapping
+
+from torch import Tensor, nn
+
+from sarforge import storage
+from sarforge.checkpoint import CONFIG, Checkpoint, read_checkpoint, write_checkpoint
+from sarforge.errors import ModelError
+from sarforge.methods.base import Method
+from sarforge.references import resolve
+from sarforge_platform.train.job import Job
+
+FOLDER = "init"
+logger = logging.getLogger(__name__)
+
+
+def initial_checkpoint(job: Job) -> Checkpoint | None:
+    """The run's own copy of `train.init` if it has one: an alias may move while a run lasts."""
+    if job.recipe.train.init is None:
+        return None
+    copy = storage.join(job.out, FOLDER)
+    has_copy = storage.exists(storage.join(copy, CONFIG))
+    return read_checkpoint(copy if has_copy else resolve(job.recipe.train.init))
+
+
+def keep_copy(job: Job, checkpoint: Checkpoint) -> None:
+    write_checkpoint(storage.join(job.out, FOLDER), checkpoint)
+
+
+def _fitting(network: nn.Module, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The most weights that fit by name and shape. Either network may be part of the other."""
+    own = network.state_dict()
+
+    def prefixes(names: Mapping[str, Tensor]) -> list[str]:
+        return ["", *sorted({name.partition(".")[0] + "." for name in names})]
+
+    def matches(theirs: str, ours: str) -> dict[str, Tensor]:
+        renamed = {
+            ours + n.removeprefix(theirs): w for n, w in weights.items() if n.startswith(theirs)
+        }
+        return {n: w for n, w in renamed.items() if n in own and own[n].shape == w.shape}
+
+    options = (matches(theirs, ours) for theirs in prefixes(weights) for ours in prefixes(own))
+    return max(options, key=_size)
+
+
+def _size(weights: Mapping[str, Tensor]) -> int:
+    return sum(weight.numel() for weight in weights.values())
+
+
+def warm_start(method: Method, checkpoint: Checkpoint, ref: str) -> None:
+    """At least half of the smaller network must carry over, or the two are not related."""
+    for network in method.warm_start_targets():
+        fitting, own = _fitting(network, checkpoint.weights), _size(network.state_dict())
+        if 2 * _size(fitting) < min(own, _size(checkpoint.weights)):
+            raise ModelError(
+                f"train.init: the {checkpoint.info.network['name']} in {storage.redact(ref)} does "
+                f"not fit this recipe's {network.config.name}. Use the same network settings."
+            )
+        network.load_state_dict(fitting, strict=False)
+    if _size(fitting) < own:
+        logger.warning(
+            "train.init gives %.0f%% of the weights; the rest start untrained.",
+            100 * _size(fitting) / own,
+        )
