@@ -44,7 +44,19 @@ FORMATS = (
     Format("picture", _starts(rb"\xff\xd8\xff|\x89PNG\r\n|BM.{4}\0{4}.{4}[\x0c-\x7c]\0{3}")),
     Format("tiff", _starts(rb"II[*+]\0|MM\0[*+]")),
     Format("phoenix", _starts(rb"\s*\[PhoenixHeaderVer")),
+    Format("hdf5", _starts(rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n")),
+    Format("matlab", _starts(rb"MATLAB 5")),
+    Format("sicd", _starts(rb"NITF02|NSIF01")),
+    Format("cosar", _starts(rb".{28}CSAR")),
+    Format("zipped", _starts(rb"PK\x03\x04")),
+    Format("vrt", _holds(b"<VRTDataset")),
+    Format("sentinel1", _holds(b"safe/sentinel-1"), r"manifest\.safe"),
+    Format("radarsat2", _holds(b"rs2/prod/schemas"), r"product\.xml"),
+    Format("terrasarx", _holds(b"<level1Product"), r"(TSX|TDX|PAZ)1_SAR_.*\.xml"),
+    Format("polsarpro", _holds(b"PolarCase"), r"config\.txt"),
     Format("envi", _described_by(".hdr", b"ENVI", replacing=True)),
+    Format("isce", _described_by(".xml", b"<imageFile")),
+    Format("vrt", _described_by(".vrt", b"<VRTDataset")),
 )
 
 
@@ -56,7 +68,7 @@ def folder_format(source: Source) -> Format | None:
     """The format of the folder product that `source` describes, if it describes one."""
     for entry in FORMATS:
         named = entry.index_name and re.fullmatch(entry.index_name, source.name, re.IGNORECASE)
-        if named and (entry.recognises(source) or not source.head):
+        if named and entry.recognises(source):
             return entry
     return None
 

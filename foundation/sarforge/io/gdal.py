@@ -21,7 +21,8 @@ from rasterio.errors import NotGeoreferencedWarning
 from sarforge.errors import SarforgeError
 from sarforge.image import Georeference, Window
 from sarforge.io.bands import MAX_DECODED_BYTES, Bands, check_expansion, check_shape, without_alpha
-from sarforge.io.source import Source
+from sarforge.io.markup import MAX_XML_BYTES, read_xml
+from sarforge.io.source import RESTORE, Source
 
 _CACHE_BYTES = 256 * 2**20
 
@@ -87,7 +88,7 @@ class _Folder(FileContainer):
 
 
 class Raster:
-    """An open dataset. `sidecars` are (suffix, file): what GDAL finds at the raster's name + suffix."""
+    """An open dataset. GDAL finds each (suffix, file) of `sidecars` at its name plus the suffix."""
 
     def __init__(
         self, source: Source, driver: str, sidecars: Sequence[tuple[str, Source | None]] = ()
@@ -95,6 +96,10 @@ class Raster:
         self.source = source
         # A plain name keeps GDAL from reading meaning into the real one.
         files = {f"raster{suffix}": file for suffix, file in sidecars if file}
+        for name, file in files.items():
+            if name.endswith(".xml"):
+                read_xml(file)  # for its limits
+            file.limit(file.size, MAX_XML_BYTES, "its size")
         self._direct = None if files else source.local_path
         self._folder = _Folder({"raster": source, **files})
         self._lock = threading.Lock()
@@ -164,3 +169,24 @@ class Raster:
             )
             has_alpha = dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha
         return without_alpha(bands) if has_alpha and dtype.kind == "u" else bands
+
+
+def open_tiff(source: Source) -> Raster:
+    """With the sidecars that may hold its nodata value and position; refused if cut short."""
+    if not source.head:
+        raise source.error(f"the file is empty. {RESTORE}")
+    sidecars = [
+        (".aux.xml", source.sidecar(".aux.xml")),
+        (".wld", source.sidecar(".tfw", replacing=True)),
+    ]
+    raster = Raster(source, "GTiff", sidecars)
+    dataset = raster.dataset
+    block_rows, block_cols = dataset.block_shapes[0]
+    last = f"{(dataset.width - 1) // block_cols}_{(dataset.height - 1) // block_rows}"
+    with raster.session():
+        extent = [
+            dataset.get_tag_item(f"BLOCK_{field}_{last}", "TIFF", bidx=dataset.count)
+            for field in ("OFFSET", "SIZE")
+        ]
+    source.require_bytes(sum(int(value or 0) for value in extent))
+    return raster

@@ -1,6 +1,7 @@
 """From stored bands to a scene: one convention for kind, polarisations and nodata."""
 
 import posixpath
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -109,3 +110,9 @@ def make_scene(
         notes=bands.notes,
         **facts,
     )
+
+
+def sensor_name(platform: str) -> str | None:
+    """One name for a constellation: "Umbra-05" is "umbra", and "ICEYE-X9" is "iceye"."""
+    name = re.sub(r"[^a-z0-9]+", "-", platform.lower()).strip("-")
+    return re.sub(r"^(umbra|capella|iceye|rcm)\b.*", r"\1", name) or None

@@ -22,7 +22,7 @@ class ReadOptions(Settings):
     calibrate: bool = False
     """Scale pixels to σ⁰ by the product's own calibration."""
     crop_origin: tuple[NonNegativeInt, NonNegativeInt] | None = None
-    """0-based (line, sample) in its swath of a Sentinel-1 crop that has its annotation beside it."""
+    """0-based (line, sample) of a Sentinel-1 crop in the swath whose annotation lies beside it."""
 
     @field_validator("pixels", mode="before")
     @classmethod

@@ -32,6 +32,8 @@ class Scene:
     """The annotated TOPS ramp over a window, in radians: multiply by exp(−j·phase) to deramp."""
     calibration: Callable[[Window], np.ndarray] | None = None
     """Factor over a window that turns stored amplitude into √σ⁰; broadcasts to the pixels."""
+    verify: Callable[[], None] | None = None
+    """Raises unless the product's files match checksums that are too slow to test on each read."""
     notes: tuple[str, ...] = ()
     """What the reader decided about an ambiguous file, and on what evidence."""
     metadata: Mapping[str, Any] = field(default_factory=dict)

@@ -5,6 +5,7 @@ import posixpath
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from pathlib import Path
 from typing import BinaryIO
 
 from sarforge import storage
@@ -31,6 +32,11 @@ class Source:
             self._size = storage.size(self.uri)
         return self._size
 
+    @property
+    def version(self) -> tuple[int, int]:
+        """Changes when a local file is rewritten; of a remote one, only the size is known."""
+        return self.size, Path(path).stat().st_mtime_ns if (path := self.local_path) else 0
+
     @cached_property
     def head(self) -> bytes:
         with self._open() as file:
@@ -44,6 +50,9 @@ class Source:
 
     def _open(self) -> BinaryIO:
         if not self.is_remote:
+            path = storage.local_path(self.uri)
+            if storage.attempt(self.uri, path.is_fifo):  # opening a pipe would wait for ever
+                raise self.error("is a pipe, not a file. Save its content to a file.")
             return storage.open_file(self.uri)
         filesystem, path = storage.filesystem(self.uri)
 
@@ -76,10 +85,6 @@ class Source:
         bucket, _, key = location.partition("/")
         return Source(f"{scheme}://{bucket}{posixpath.normpath(f'/{key}/{path}')}")
 
-    def names_in(self, folder: str = ".") -> list[str]:
-        """What a folder holds, given relative to this file's own."""
-        return storage.list_names(self.sibling(folder).uri)
-
     def exists(self) -> bool:
         return storage.exists(self.uri) and not storage.is_folder(self.uri)
 
@@ -107,6 +112,15 @@ class Source:
             raise self.error(
                 f"{what} is {size / 2**20:,.0f} MiB, over the limit of {max_bytes / 2**20:,g} MiB. "
                 f"{fix}".strip()
+            )
+
+    def require_exactly(self, needed: int, slack: int = 0) -> None:
+        """For raw pixels, where a wrong size in the header would shear the image unnoticed."""
+        self.require_bytes(needed)
+        if self.size > needed + slack:
+            raise self.error(
+                f"has {self.size:,} bytes, but its header describes only {needed:,}. "
+                "Correct the header's size or pixel type."
             )
 
     @contextmanager

@@ -17,7 +17,7 @@ def open_bands(source: Source) -> Bands:
         raise source.error("is a compressed ENVI file. Decompress it with gunzip.")
     # GDAL would read the missing end of an ENVI file as zeros.
     pixel_bytes = math.prod(bands.shape) * bands.dtype.itemsize
-    source.require_bytes(int(header.get("header_offset", 0)) + pixel_bytes)
+    source.require_exactly(int(header.get("header_offset", 0)) + pixel_bytes, bands.shape[2] - 1)
     return bands
 
 

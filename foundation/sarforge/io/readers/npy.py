@@ -1,28 +1,41 @@
 """NumPy's .npy: complex, I/Q pairs or real, with channels first or last."""
 
-import warnings
+import io
+import math
+from typing import NamedTuple
 
+import numpy as np
 from numpy.lib import format as npy_format
 
 from sarforge.io.arrays import array_bands
 from sarforge.io.interpret import make_scene
 from sarforge.io.options import ReadOptions
 from sarforge.io.scene import Scene
-from sarforge.io.source import Source
+from sarforge.io.source import RESTORE, Source
 from sarforge.io.strided import StridedArray
 
 
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype
+    offset: int
+
+
+def read_header(source: Source) -> Header:
+    with source.parsing(), io.BytesIO(source.head) as file:
+        if npy_format.read_magic(file) == (1, 0):
+            return Header(*npy_format.read_array_header_1_0(file), file.tell())
+        return Header(*npy_format.read_array_header_2_0(file), file.tell())
+
+
 def open_array(source: Source) -> StridedArray:
-    with source.parsing(), source.open() as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about headers that Python 2 wrote
-        first_version = npy_format.read_magic(file) == (1, 0)
-        read_header = (
-            npy_format.read_array_header_1_0 if first_version else npy_format.read_array_header_2_0
-        )
-        shape, fortran, dtype = read_header(file)
-        offset = file.tell()
+    shape, fortran, dtype, offset = read_header(source)
+    if min(shape, default=0) < 0:
+        raise source.error(f"damaged: its header gives the shape {shape}. {RESTORE}")
     if dtype.hasobject:
         raise source.error("holds pickled objects, which are never loaded. Save a numeric array.")
+    source.require_exactly(offset + math.prod(shape) * dtype.itemsize)
     return StridedArray.contiguous(source, offset, dtype, shape, fortran)
 
 

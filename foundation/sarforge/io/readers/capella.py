@@ -1,0 +1,53 @@
+"""Capella's GeoTIFF, which carries its metadata as JSON in the image description."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from sarforge.io.gdal import Raster
+from sarforge.io.interpret import make_scene
+from sarforge.io.options import ReadOptions
+from sarforge.io.polarisation import standard_name
+from sarforge.io.scene import Scene
+
+
+def _rows_run_along_range(geometry: dict[str, Any]) -> bool:
+    """Polar-format images state their axes; the range axis is nearer the line of sight."""
+    if geometry.get("type") != "pfa":
+        return False
+    antenna = geometry["center_of_aperture"]["antenna_reference_point"]
+    sight = np.subtract(geometry["scene_reference_point_ecef"], antenna)
+    return bool(abs(sight @ geometry["row_direction"]) > abs(sight @ geometry["col_direction"]))
+
+
+def from_tiff(raster: Raster, options: ReadOptions) -> list[Scene]:
+    """Empty if the TIFF is not Capella's."""
+    try:
+        product = json.loads(raster.dataset.tags()["TIFFTAG_IMAGEDESCRIPTION"])
+        collect = product["collect"]
+        image, radar, platform = collect["image"], collect["radar"], collect["platform"]
+    except (KeyError, TypeError, ValueError):
+        return []
+    bands = raster.bands()
+    # Tools carry the description over to what they derive, which may be intensity or dB.
+    if bands.dtype.kind not in "cu":
+        return []
+    gives_sigma = image.get("radiometry") == "sigma_nought"
+    factor = float(image["scale_factor"])
+    if not gives_sigma:  # β⁰; over a scene a few kilometres wide, one incidence angle serves
+        incidence = image.get("center_pixel", {}).get("incidence_angle", np.nan)
+        factor *= np.sqrt(np.sin(np.radians(incidence)))
+    scene = make_scene(
+        raster.source,
+        "Capella GeoTIFF",
+        bands,
+        options,
+        "amplitude",
+        sensor="capella",
+        polarisations=standard_name(radar["transmit_polarization"] + radar["receive_polarization"]),
+        transposed=_rows_run_along_range(image.get("image_geometry", {})),
+        calibration=(lambda _: np.array(factor)) if np.isfinite(factor) else None,
+        metadata={"platform": platform, "product_type": product.get("product_type")},
+    )
+    return [scene]

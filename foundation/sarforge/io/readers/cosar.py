@@ -1,0 +1,28 @@
+"""COSAR, the complex raster of TerraSAR-X, TanDEM-X and PAZ."""
+
+import struct
+
+from sarforge.io.bands import Bands, check_shape
+from sarforge.io.gdal import Raster
+from sarforge.io.interpret import make_scene
+from sarforge.io.options import ReadOptions
+from sarforge.io.scene import Scene
+from sarforge.io.source import RESTORE, Source
+
+_ANNOTATION_LINES = 4
+
+
+def open_bands(source: Source) -> Bands:
+    """Samples outside each line's valid range read as zero."""
+    cols, rows, _, line_bytes, lines = struct.unpack_from(">5I", source.head, 8)
+    check_shape(source, (1, rows, cols))
+    if line_bytes != 4 * (cols + 2) or lines < rows + _ANNOTATION_LINES:
+        raise source.error(f"damaged: the sizes in its COSAR header disagree. {RESTORE}")
+    source.require_bytes(line_bytes * lines)
+    if lines > rows + _ANNOTATION_LINES:
+        raise source.error("holds several ScanSAR bursts, which are not read. Export each as TIFF.")
+    return Raster(source, "COSAR").bands()
+
+
+def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    return [make_scene(source, "COSAR", open_bands(source), options, sensor="terrasar-x")]

@@ -1,0 +1,69 @@
+"""HDF5: a provider's product, or else plain named arrays, as in MATLAB's version 7.3."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import h5py
+import numpy as np
+
+from sarforge.io.arrays import Array, is_numeric
+from sarforge.io.hdf5_file import Hdf5File
+from sarforge.io.options import ReadOptions
+from sarforge.io.readers import cosmo, iceye, nisar
+from sarforge.io.scene import Scene
+from sarforge.io.source import Source
+from sarforge.io.variables import Variable, open_variables
+
+PROVIDERS = (nisar, iceye, cosmo)
+"""Each has `from_hdf5(file, options)`, which gives no scene for another provider's file."""
+_MAX_DEPTH = 6
+_MAX_OBJECTS = 2000
+
+
+@dataclass(frozen=True)
+class _ColumnMajor:
+    """MATLAB's view of a dataset, whose axes it stores in reverse."""
+
+    dataset: h5py.Dataset
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.dataset.shape[::-1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.dataset.dtype)
+
+    def __getitem__(self, slices: tuple[slice, ...]) -> np.ndarray:
+        return np.asarray(self.dataset[slices[::-1]]).T
+
+
+def _paths(file: Hdf5File, group: str = "") -> Iterator[str]:
+    for name in file.names(group):
+        if not name.startswith("#"):  # MATLAB's own bookkeeping
+            yield (path := f"{group}/{name}".lstrip("/"))
+            if path.count("/") < _MAX_DEPTH:
+                yield from _paths(file, path)
+
+
+def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    file = Hdf5File(source)
+    for provider in PROVIDERS:
+        if scenes := provider.from_hdf5(file, options):
+            return list(scenes)
+    is_matlab = source.head.startswith(b"MATLAB")
+
+    def load(path: str) -> Array:
+        return _ColumnMajor(file.array(path)) if is_matlab else file.array(path)
+
+    paths = list(islice(_paths(file), _MAX_OBJECTS + 1))
+    if len(paths) > _MAX_OBJECTS:
+        raise source.error(f"holds more than the limit of {_MAX_OBJECTS:,} groups and datasets.")
+    variables = {
+        path: Variable(node.shape or (), partial(load, path))
+        for path in paths
+        if isinstance(node := file.find(path), h5py.Dataset) and is_numeric(node.dtype)
+    }
+    return [open_variables(source, "MATLAB" if is_matlab else "HDF5", variables, options)]

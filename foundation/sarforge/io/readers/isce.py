@@ -1,0 +1,22 @@
+"""A raw raster with ISCE's XML beside it."""
+
+import math
+
+from sarforge.io.bands import Bands
+from sarforge.io.gdal import Raster
+from sarforge.io.interpret import make_scene
+from sarforge.io.options import ReadOptions
+from sarforge.io.scene import Scene
+from sarforge.io.source import Source
+
+
+def open_bands(source: Source) -> Bands:
+    raster = Raster(source, "ISCE", [(".xml", source.sidecar(".xml"))])
+    bands = raster.bands()
+    pixel_bytes = 4 if raster.dataset.dtypes[0] == "complex_int16" else bands.dtype.itemsize
+    source.require_exactly(math.prod(bands.shape) * pixel_bytes)
+    return bands
+
+
+def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    return [make_scene(source, "ISCE", open_bands(source), options)]

@@ -1,0 +1,73 @@
+"""MATLAB's .mat up to version 7, as in the SAMPLE data set. Version 7.3 is HDF5."""
+
+import io
+import math
+import struct
+import zlib
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.io import loadmat, whosmat
+
+from sarforge.io.bands import MAX_DECODED_BYTES
+from sarforge.io.options import ReadOptions
+from sarforge.io.scene import Scene
+from sarforge.io.source import RESTORE, Source
+from sarforge.io.variables import Variable, open_variables
+
+_NUMERIC = {
+    "double",
+    "single",
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
+}
+_SAMPLE_IMAGE = "complex_img"
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+_FIX = "Save it with -v7.3, which is read by window."
+
+
+def _unpacked(source: Source) -> bytes:
+    """The file with its variables inflated.
+
+    scipy parses as it inflates, with no limit and before the checksum, and damage can crash it.
+    """
+    content = source.content(MAX_DECODED_BYTES)
+    order = "<" if content[126:128] == b"IM" else ">"
+    pieces, offset, total = [content[:_HEADER_BYTES]], _HEADER_BYTES, 0
+    while offset < len(content):
+        element_type, size = struct.unpack_from(f"{order}II", content, offset)
+        source.require_bytes(end := offset + 8 + size)
+        piece = content[offset:end]
+        if element_type == _COMPRESSED:
+            inflater = zlib.decompressobj()
+            tag = inflater.decompress(piece[8:], 8)
+            claimed = struct.unpack(f"{order}II", tag)[1]
+            source.limit(total + claimed, MAX_DECODED_BYTES, "its unpacked size", _FIX)
+            piece = tag + inflater.decompress(inflater.unconsumed_tail, claimed + 1)
+            if not inflater.eof or len(piece) != claimed + 8:
+                raise source.error(f"damaged: a compressed variable has the wrong size. {RESTORE}")
+        pieces.append(piece)
+        offset, total = end, total + len(piece)
+    return b"".join(pieces)
+
+
+def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    content = _unpacked(source)
+
+    def load(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        source.limit(math.prod(shape), MAX_DECODED_BYTES, name, _FIX)
+        return np.asarray(loadmat(io.BytesIO(content), variable_names=[name])[name])
+
+    variables = {
+        name: Variable(shape, partial(load, name, shape))
+        for name, shape, matlab_class in whosmat(io.BytesIO(content))
+        if matlab_class in _NUMERIC
+    }
+    if _SAMPLE_IMAGE not in variables or options.part in variables:
+        return [open_variables(source, "MATLAB", variables, options)]
+    image = {_SAMPLE_IMAGE: variables[_SAMPLE_IMAGE]}
+    scene = open_variables(source, "MATLAB", image, options)
+    return [
+        replace(scene, notes=(*scene.notes, f"Read {_SAMPLE_IMAGE}, the image of a SAMPLE chip."))
+    ]

@@ -1,0 +1,226 @@
+"""GDAL's VRT: raw bands, and stacks, crops and mosaics of other rasters.
+
+GDAL itself would follow a VRT to any URL and run any code in it, so it is never given one.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from sarforge import storage
+from sarforge.image import Georeference, Window
+from sarforge.io.arrays import array_bands
+from sarforge.io.bands import Bands, check_shape, joined
+from sarforge.io.interpret import make_scene
+from sarforge.io.markup import Node, read_xml
+from sarforge.io.options import ReadOptions
+from sarforge.io.scene import Scene
+from sarforge.io.source import RESTORE, Source
+from sarforge.io.strided import StridedArray
+
+MAX_SOURCES = 1000
+_MAX_PIXELS_PER_SOURCE_PIXEL = 1000
+_TYPES = {
+    "byte": "u1", "int8": "i1", "uint16": "u2", "int16": "i2", "uint32": "u4", "int32": "i4",
+    "float32": "f4", "float64": "f8", "cfloat32": "c8", "cfloat64": "c16",
+    "cint16": [("r", "i2"), ("i", "i2")], "cint32": [("r", "i4"), ("i", "i4")],
+}  # fmt: skip
+_UNDERSTOOD = {
+    "sourcefilename", "sourceband", "sourceproperties", "srcrect", "dstrect", "nodata",
+    "scaleoffset", "scaleratio",
+}  # fmt: skip
+# A URL, a GDAL virtual file system or driver prefix, a Windows share, or a VRT given inline.
+_NOT_A_PATH = re.compile(r"^(/vsi|[\w.+-]{2,}:|//|\\\\)|://|<", re.IGNORECASE)
+Opener = Callable[[str], Bands]
+
+
+def _unsupported(node: Node, what: str) -> Exception:
+    return node.source.error(f"{what}, which is not read. Make it a GeoTIFF with `gdal_translate`.")
+
+
+def _linked(vrt: Source, name: str) -> Source:
+    is_absolute = name.startswith("/")
+    if _NOT_A_PATH.search(name) or (is_absolute and not vrt.local_path):
+        raise vrt.error(
+            f"refers to {storage.redact(name)[:100]}, but a VRT may name only plain files in "
+            "its own store, and nothing is fetched. Copy the data beside it; use a relative path."
+        )
+    return Source(name) if is_absolute else vrt.sibling(name)
+
+
+def linked_files(vrt: Source) -> list[Source]:
+    """The rasters behind a VRT of a kind that can be read."""
+    bands = _band_nodes(read_xml(vrt))
+    names = (node.text(".") for band in bands for node in band.all(".//SourceFilename"))
+    return [_linked(vrt, name) for name in names]
+
+
+def _band_nodes(root: Node) -> list[Node]:
+    bands = root.all("VRTRasterBand")
+    for node in (root, *bands):
+        if node.get("@subClass") not in ("", "VRTRawRasterBand", "VRTSourcedRasterBand"):
+            raise _unsupported(node, f"is a {node.get('@subClass')}")
+    if len(root.all(".//SourceFilename")) > MAX_SOURCES:
+        raise root.source.error(f"has more than the limit of {MAX_SOURCES:,} sources.")
+    return sorted(bands, key=lambda band: band.integer("@band", 0))
+
+
+def _raw_band(band: Node, dtype: np.dtype, rows: int, cols: int) -> Bands:
+    pixel_step = band.integer("PixelOffset", dtype.itemsize)
+    line_step = band.integer("LineOffset", pixel_step * cols)
+    offset, order = band.integer("ImageOffset", 0), band.get("ByteOrder").upper() or "LSB"
+    if offset < 0 or min(pixel_step, line_step) < dtype.itemsize or order not in ("LSB", "MSB"):
+        raise _unsupported(band, "has a reversed, overlapping or unknown byte layout")
+    file = _linked(band.source, band.text("SourceFilename"))
+    dtype = dtype.newbyteorder(">" if order == "MSB" else "<")
+    return array_bands(
+        file, StridedArray(file, offset, dtype, (rows, cols), (line_step, pixel_step))
+    )
+
+
+def _open_raster(file: Source) -> Bands:
+    """The stored bands of a source. Another VRT is not one, so there can be no cycle."""
+    from sarforge.io.formats import recognise
+    from sarforge.io.gdal import open_tiff
+    from sarforge.io.readers import envi, isce
+
+    entry = recognise(file)
+    reader = entry.reader if entry else ""
+    if reader == "tiff":
+        return open_tiff(file).bands()
+    if reader in ("envi", "isce"):
+        return envi.open_bands(file) if reader == "envi" else isce.open_bands(file)
+    raise file.error("a VRT's source must be TIFF, ENVI or ISCE. Convert with `gdal_translate`.")
+
+
+def _rectangle(node: Node, tag: str, whole: Window) -> Window:
+    for found in node.all(tag):
+        values = [found.number(f"@{name}") for name in ("yOff", "xOff", "ySize", "xSize")]
+        if not np.allclose(values, np.round(values), rtol=0, atol=1e-3):
+            raise _unsupported(node, "shifts a source by part of a pixel")
+        return Window(*map(round, values))
+    return whole
+
+
+def _paste(node: Node, opener: Opener) -> Callable[[Window, np.ndarray], None]:
+    """A function that writes one source's share of a window into that window's pixels."""
+    if extra := {child.tag for child in node.element} - _UNDERSTOOD:
+        raise _unsupported(node, f"uses <{min(extra)}>")
+    raster, index = opener(node.text("SourceFilename")), node.integer("SourceBand", 1) - 1
+    if not 0 <= index < raster.shape[0]:
+        raise node.source.error(f"damaged: a source has no band {index + 1}. {RESTORE}")
+    taken = _rectangle(node, "SrcRect", Window(0, 0, *raster.shape[1:]))
+    placed = _rectangle(node, "DstRect", taken._replace(row=0, col=0))
+    if taken[2:] != placed[2:]:
+        raise _unsupported(node, "resamples a source")
+    shift = np.subtract(taken[:2], placed[:2])
+    scale, offset = node.number("ScaleRatio", 1), node.number("ScaleOffset", 0)
+    nodata = float(node.get("NODATA")) if node.get("NODATA") else None
+
+    def paste(window: Window, out: np.ndarray) -> None:
+        start = np.max([window[:2], placed[:2], -shift], axis=0)
+        ends = [
+            np.add(window[:2], window[2:]),
+            np.add(placed[:2], placed[2:]),
+            raster.shape[1:] - shift,
+        ]
+        size = np.min(ends, axis=0) - start
+        if size.min() <= 0:
+            return
+        values = raster.read(Window(*(start + shift).tolist(), *size.tolist()))[index]
+        wanted = True if nodata is None else ~np.isnan(values) & (values != nodata)
+        if (scale, offset) != (1, 0):
+            values = values * scale + offset
+        if out.dtype.kind in "iu" and not np.can_cast(values.dtype, out.dtype):
+            limits = np.iinfo(out.dtype)
+            values = np.clip(np.floor(values.real + 0.5), limits.min, limits.max)
+        target = out[Window(*(start - window[:2]).tolist(), *size.tolist()).slices]
+        np.copyto(target, values if out.dtype.kind == "c" else values.real, "unsafe", wanted)
+
+    return paste
+
+
+def _mosaic_band(band: Node, dtype: np.dtype, rows: int, cols: int, opener: Opener) -> Bands:
+    nodes = [node for node in band.all("*") if node.element.tag.endswith("source")]
+    if not nodes:
+        raise band.source.error(f"damaged: a band has no source. {RESTORE}")
+    if other := {node.element.tag for node in nodes} - {"simplesource", "complexsource"}:
+        raise _unsupported(band, f"uses <{min(other)}>")
+    pastes = [_paste(node, opener) for node in nodes]
+    held = sum(math.prod(opener(node.text("SourceFilename")).shape[1:]) for node in nodes)
+    if rows * cols > max(2**26, _MAX_PIXELS_PER_SOURCE_PIXEL * held):
+        raise band.source.error(
+            f"claims {rows:,} × {cols:,} pixels, over the limit of "
+            f"{_MAX_PIXELS_PER_SOURCE_PIXEL:,} times its sources. Read the sources themselves."
+        )
+    dtype = np.dtype(np.complex64) if dtype.names else dtype
+    background = float(band.get("NoDataValue") or 0)
+
+    def read(window: Window) -> np.ndarray:
+        out = np.full((window.rows, window.cols), background).astype(dtype)
+        for paste in pastes:
+            paste(window, out)
+        return out[None]
+
+    return Bands((1, rows, cols), dtype, read)
+
+
+def _georeference(root: Node) -> Georeference | None:
+    if root.get("GeoTransform"):
+        c, a, b, f, d, e = root.numbers("GeoTransform").tolist()
+        return Georeference(_as_wkt(root.get("SRS")), (a, b, c, d, e, f))
+    for points in root.all("GCPList"):
+        gcps = tuple(
+            (
+                p.number("@Line"),
+                p.number("@Pixel"),
+                p.number("@X"),
+                p.number("@Y"),
+                p.number("@Z", 0),
+            )
+            for p in points.all("GCP")
+        )
+        return Georeference(_as_wkt(points.get("@Projection")), gcps=gcps)
+    return None
+
+
+def _as_wkt(text: str) -> str | None:
+    """Only well-known text and EPSG codes: GDAL's other spellings include URLs."""
+    from rasterio.crs import CRS
+
+    if code := re.fullmatch(r"EPSG:(\d+)", text, re.IGNORECASE):
+        return str(CRS.from_epsg(int(code[1])).to_wkt())
+    return text if re.match(r"[A-Z_]+\[", text) else None
+
+
+def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    is_vrt = b"<VRTDataset" in source.head.replace(b"\0", b"")[:4096]
+    vrt = source if is_vrt else source.sidecar(".vrt") or source
+    root = read_xml(vrt)
+    nodes, rows, cols = (
+        _band_nodes(root),
+        root.integer("@rasterYSize"),
+        root.integer("@rasterXSize"),
+    )
+    check_shape(vrt, (len(nodes), rows, cols))
+    linked_files(vrt)  # refuses every bad link before any file is opened
+    opener = cache(lambda name: _open_raster(_linked(vrt, name)))
+    parts = []
+    for node in nodes:
+        dtype = np.dtype(_TYPES[node.get("@dataType").lower() or "byte"])  # type: ignore[call-overload]
+        if node.get("@subClass") == "VRTRawRasterBand":
+            parts.append(_raw_band(node, dtype, rows, cols))
+        else:
+            parts.append(_mosaic_band(node, dtype, rows, cols, opener))
+    nodata = nodes[0].get("NoDataValue")
+    bands = replace(
+        joined(vrt, parts),
+        names=tuple(f"{node.get('Description')} {node.get('UnitType')}" for node in nodes),
+        nodata=float(nodata) if nodata else None,
+        georeference=_georeference(root),
+    )
+    return [make_scene(source, "VRT", bands, options)]

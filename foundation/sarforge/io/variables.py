@@ -1,0 +1,67 @@
+"""Finding the image among the named arrays of a .npz, .mat or plain HDF5 file."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from sarforge.io import channels
+from sarforge.io.arrays import Array, array_bands
+from sarforge.io.bands import joined
+from sarforge.io.interpret import make_scene
+from sarforge.io.options import ReadOptions
+from sarforge.io.polarisation import polarisation_in
+from sarforge.io.scene import Scene
+from sarforge.io.source import Source
+
+_SMALLEST_SIDE = 5  # smaller matrices are geometry or settings
+_PAIRS = (("i", "q"), ("re", "im"), ("real", "imag"))
+
+
+class Variable(NamedTuple):
+    shape: tuple[int, ...]
+    load: Callable[[], Array]
+
+
+def open_variables(
+    source: Source,
+    format: str,
+    variables: Mapping[str, Variable],
+    options: ReadOptions,
+    **facts: Any,
+) -> Scene:
+    """The only image, an I/Q pair, an array for each polarisation, or the one that `part` names."""
+    images = [
+        name
+        for name, variable in variables.items()
+        if sum(side >= _SMALLEST_SIDE for side in variable.shape) >= 2
+    ]
+
+    def scene_of(name: str) -> Scene:
+        bands = array_bands(source, variables[name].load())
+        bands = replace(bands, names=(name,) * bands.shape[0])
+        return make_scene(source, format, bands, options, **facts)
+
+    if options.part in variables:
+        return scene_of(options.part)
+    if options.part and len(images) > 1:
+        raise channels.no_such_part(source, options.part, images)
+    if not images:
+        raise source.error(
+            f"holds no array of at least {_SMALLEST_SIDE} × {_SMALLEST_SIDE} numbers."
+        )
+    if len(images) == 1:
+        return scene_of(images[0])
+    spelling = {name.lower(): name for name in images}
+    for pair in _PAIRS:
+        if set(pair) == set(spelling):
+            parts = [array_bands(source, variables[spelling[name]].load()) for name in pair]
+            if all(part.shape[0] == 1 for part in parts):
+                return make_scene(
+                    source, format, joined(source, parts), options, "complex", **facts
+                )
+    if len({polarisation_in(name) for name in images} - {None}) == len(images):
+        return channels.stack(source, [scene_of(name) for name in images], options)
+    raise source.error(
+        f"holds several arrays: {', '.join(images[:12])}. "
+        "Name the image with --part (part= in Python)."
+    )

@@ -1,0 +1,37 @@
+"""`sarforge inspect`: what a scene, a folder of scenes, a shard set or a model holds."""
+
+from typing import Annotated
+
+import typer
+
+from sarforge.errors import DataError
+from sarforge_platform.cli import read_flags
+from sarforge_platform.cli.output import JsonFlag, emit
+
+
+def inspect(
+    paths: Annotated[
+        list[str], typer.Argument(metavar="PATH...", help="Files, folders, URIs or model names.")
+    ],
+    verify: Annotated[
+        bool,
+        typer.Option("--verify", help="Read every pixel, shard or weight, and test checksums."),
+    ] = False,
+    pixels: read_flags.PixelsOption = None,
+    polarisations: read_flags.PolarisationsOption = None,
+    nodata: read_flags.NodataOption = None,
+    part: read_flags.PartOption = None,
+    calibrate: read_flags.CalibrateFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Describe scenes, a shard set or a model."""
+    from sarforge_platform.inspection import describe
+
+    options = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
+    reports = [describe(path, options, verify) for path in paths]
+    results = [report.facts | {"problems": report.problems} for report in reports]
+    if text := "\n\n".join(report.text for report in reports if report.text) or as_json:
+        emit({"results": results}, str(text), as_json)
+    if problems := [problem for report in reports for problem in report.problems]:
+        count = [f"{len(problems)} problems."] if len(problems) > 1 else []
+        raise DataError("\n".join(count + problems))
