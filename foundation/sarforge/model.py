@@ -10,11 +10,15 @@ from torch import Tensor
 
 from sarforge import storage
 from sarforge.checkpoint import Checkpoint, ModelInfo, read_checkpoint, write_checkpoint
-from sarforge.errors import DataError, ModelError
+from sarforge.errors import ModelError
 from sarforge.image import SarImage, as_image
+from sarforge.inference import predictors
+from sarforge.inference.scenes import assembled, predict_scene, scene_of
+from sarforge.inference.tiles import Tiling
 from sarforge.nets import build_network
 from sarforge.nets.base import Network
 from sarforge.references import resolve
+from sarforge.signal.condition import condition
 from sarforge.signal.level import pooled_level
 
 Image = SarImage | np.ndarray
@@ -55,23 +59,45 @@ class FrozenModel:
         return FrozenModel(network.to(self.device), info)
 
     def prepare(self, image: Image, level: float | None = None) -> Tensor:
-        """The network's input: oriented, levelled, and mirrored at the far edges to fit.
+        """The network's input: oriented, levelled, conditioned if need be, and mirrored to fit.
 
         (polarisations, 1, rows, cols) for a one-channel network, else (1, channels, rows, cols).
         """
         image = as_image(image).oriented()
-        pixels, channels = image.linear(), self.network.config.channels
-        if 1 < channels < len(pixels):
-            raise DataError(
-                f"{image.source or 'The image'} has {len(pixels)} channels, "
-                f"and the model takes at most {channels}."
-            )
+        predictors.check_channels(self.network, len(image.data), image.source)
+        pixels = image.linear()
         pixels = pixels / np.float32(level or pooled_level([pixels]))
-        padding = [(0, 0), *((0, -side % self.network.multiple) for side in pixels.shape[1:])]
-        padded = torch.from_numpy(np.pad(pixels, padding, mode="symmetric")).to(self.device)
-        if channels == 1:
-            return padded[:, None]
-        return padded[None, [channel % len(padded) for channel in range(channels)]]
+        if image.is_complex and predictors.reads_phase(self.network):
+            pixels = condition(pixels)
+        return predictors.network_input(self.network, pixels)
+
+    def despeckle(
+        self, image: Image, level: float | None = None, tiling: Tiling | None = None
+    ) -> np.ndarray:
+        """(channels, rows, cols) reflectivity of an SLC, in its intensity units; NaN at nodata."""
+        predictors.check_despeckles(self.network)
+        return self._tiled(image, ["reflectivity"], level, tiling)["reflectivity"]
+
+    def predict(
+        self, image: Image, level: float | None = None, tiling: Tiling | None = None
+    ) -> dict[str, np.ndarray]:
+        """A (depth, rows, cols) map for each of `network.outputs`; NaN at nodata.
+
+        An amplitude-only image gets no "reflectivity".
+        """
+        predictors.check_predicts(self.network)
+        return self._tiled(image, self.network.outputs, level, tiling)
+
+    def _tiled(
+        self, image: Image, wanted: Sequence[str], level: float | None, tiling: Tiling | None
+    ) -> dict[str, np.ndarray]:
+        scene = scene_of(as_image(image))
+        outputs = predictors.outputs_for(self.network, scene, wanted)
+        predictor = predictors.network_predictor(self.network, outputs)
+        blocks = predict_scene(
+            scene, predictor, tiling or predictors.default_tiling(outputs), level
+        )
+        return assembled(blocks, scene.shape[1:])
 
     def embed(self, image: Image, level: float | None = None, join: Join = "mean") -> np.ndarray:
         """One (features,) vector."""

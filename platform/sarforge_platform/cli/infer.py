@@ -1,0 +1,139 @@
+"""`sarforge despeckle`, `predict` and `embed`."""
+
+import logging
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sarforge import storage
+from sarforge.errors import ConfigError
+from sarforge_platform.cli import read_flags
+from sarforge_platform.cli.output import JsonFlag, ModelOption, emit
+
+if TYPE_CHECKING:
+    from sarforge_platform.infer.job import InferOptions
+    from sarforge_platform.infer.scenes import Outcome
+
+_FAILURES_NAMED = 10
+logger = logging.getLogger(__name__)
+
+Sources = Annotated[list[str], typer.Argument(metavar="SRC...", help="Scenes, or folders of them.")]
+Out = Annotated[str, typer.Option("--out", metavar="URI", help="A folder or an s3:// URI.")]
+Tile = Annotated[int | None, typer.Option(help="Pixels from one tile to the next. [default: 512]")]
+Overlap = Annotated[int | None, typer.Option(help="Pixels over which tiles are blended.")]
+Level = Annotated[
+    float | None, typer.Option(help="One amplitude level for all scenes, in place of their own.")
+]
+Local = Annotated[bool, typer.Option("--local", help="Work in this process, without Ray.")]
+Gpu = Annotated[bool, typer.Option("--gpu", help="Give each task a GPU.")]
+
+
+def _options(**values: Any) -> "InferOptions":
+    from sarforge.settings import validate
+    from sarforge_platform.infer.job import InferOptions
+
+    return validate(InferOptions, values, "")
+
+
+def _report(outcome: "Outcome", out: str, as_json: bool) -> None:
+    for failure in outcome.failed[:_FAILURES_NAMED]:
+        logger.warning("%s", failure.reason)
+    files = [storage.redact(uri) for uri in outcome.files]
+    written = files[0] if len(files) == 1 else f"{len(files):,} files under {storage.redact(out)}"
+    failed = f" Failed: {len(outcome.failed):,}, which --json lists." if outcome.failed else ""
+    text = f"Wrote {written}. Scenes done: {outcome.scenes:,}.{failed}"
+    emit({"out": storage.redact(out), **outcome.model_dump(), "files": files}, text, as_json)
+
+
+def despeckle(
+    sources: Annotated[
+        list[str], typer.Argument(metavar="SRC...", help="SLC scenes, folders, or one shard set.")
+    ],
+    model: ModelOption,
+    out: Out,
+    tile: Tile = None,
+    overlap: Overlap = None,
+    level: Level = None,
+    local: Local = False,
+    gpu: Gpu = False,
+    pixels: read_flags.PixelsOption = None,
+    polarisations: read_flags.PolarisationsOption = None,
+    nodata: read_flags.NodataOption = None,
+    part: read_flags.PartOption = None,
+    calibrate: read_flags.CalibrateFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write the reflectivity of SLC scenes as GeoTIFF, or add it to a shard set as a layer."""
+    from sarforge_platform.infer import layer, maps
+
+    read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
+    options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
+    if not any(map(layer.is_shard_set, sources)):
+        _report(maps.despeckle(model, sources, out, options), out, as_json)
+        return
+    if len(sources) > 1 or options != _options(level=level, local=local, gpu=gpu):
+        raise ConfigError(
+            "A shard set is despeckled alone and sample by sample. "
+            "Leave out other sources, and the options for tiling and reading scenes."
+        )
+    summary = layer.add_despeckled_layer(model, sources[0], out, options)
+    lines = [f"{summary.out}: {summary.despeckled:,} samples have a despeckled layer."]
+    if summary.passed_through:
+        lines.append(f"{summary.passed_through:,} amplitude-only samples are unchanged.")
+    if summary.superseded:
+        lines.append(
+            f"{len(summary.superseded):,} earlier shard files, which --json lists, "
+            "can be deleted once no run reads them."
+        )
+    emit(asdict(summary), "\n".join(lines), as_json)
+
+
+def predict(
+    sources: Sources,
+    model: ModelOption,
+    out: Out,
+    tile: Tile = None,
+    overlap: Overlap = None,
+    level: Level = None,
+    local: Local = False,
+    gpu: Gpu = False,
+    pixels: read_flags.PixelsOption = None,
+    polarisations: read_flags.PolarisationsOption = None,
+    nodata: read_flags.NodataOption = None,
+    part: read_flags.PartOption = None,
+    calibrate: read_flags.CalibrateFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write every map that a model gives (classes, height, reflectivity) as GeoTIFF."""
+    from sarforge_platform.infer import maps
+
+    read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
+    options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
+    _report(maps.predict(model, sources, out, options), out, as_json)
+
+
+def embed(
+    sources: Sources,
+    model: ModelOption,
+    out: Annotated[str, typer.Option("--out", metavar="URI", help="A .parquet file, or a folder.")],
+    tile: Annotated[
+        int | None,
+        typer.Option(help="Side of a tile. [default: chips whole, scenes by the model's patch]"),
+    ] = None,
+    level: Level = None,
+    local: Local = False,
+    gpu: Gpu = False,
+    pixels: read_flags.PixelsOption = None,
+    polarisations: read_flags.PolarisationsOption = None,
+    nodata: read_flags.NodataOption = None,
+    part: read_flags.PartOption = None,
+    calibrate: read_flags.CalibrateFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write a vector for each chip, or for each tile of a scene, as Parquet."""
+    from sarforge_platform.infer import embed as embedding
+
+    read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
+    options = _options(tile=tile, level=level, local=local, gpu=gpu, read=read)
+    _report(embedding.embed(model, sources, out, options), out, as_json)

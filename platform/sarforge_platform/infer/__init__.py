@@ -1,0 +1,1 @@
+"""`despeckle`, `predict` and `embed` over many scenes (see docs/inference.md)."""
