@@ -68,12 +68,12 @@ def _speckle_spectrum(pixels: np.ndarray, axis: int, bins: int) -> np.ndarray:
     """√S(f) along `axis`, with the scene's brightness divided out."""
     from scipy import fft, ndimage
 
-    brightness = ndimage.uniform_filter(np.abs(pixels), (1, 7, 7))
+    brightness = ndimage.uniform_filter(np.abs(pixels), (1, 15, 15))
     speckle = pixels / np.maximum(brightness, 1e-5 * brightness.max())
     taper = np.hanning(pixels.shape[axis] + 2)[1:-1].astype(np.float32)
     power = np.abs(fft.fft(speckle * _along(taper, axis), bins, axis)) ** 2
     profile = power.mean(axis=(0, AZIMUTH + RANGE - axis), dtype=np.float64)
-    return np.asarray(np.sqrt(ndimage.gaussian_filter1d(profile, bins / 128, mode="wrap")))
+    return np.asarray(np.sqrt(ndimage.gaussian_filter1d(profile, bins / 256, mode="wrap")))
 
 
 def symmetrise(pixels: np.ndarray, axis: int) -> np.ndarray:

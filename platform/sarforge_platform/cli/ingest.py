@@ -12,7 +12,7 @@ from sarforge_platform.cli.output import JsonFlag, emit, table
 if TYPE_CHECKING:
     from sarforge_platform.ingest import IngestSummary
 
-_NAMED = {"failed": 20, "unsuitable": 10, "duplicate": 3, "ignored": 1}
+_NAMED = {"failed": 20, "unsuitable": 10, "duplicate": 3, "ignored": 2}
 """How many files the text names, for each kind of skip; for ignored files, for each reason."""
 
 
@@ -82,6 +82,10 @@ def ingest(
     emit(summary.model_dump(), _describe(summary), as_json)
 
 
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def _sensors(summary: "IngestSummary") -> str:
     rows = []
     for name, sensor in summary.sensors.items():
@@ -120,14 +124,18 @@ def _skipped(summary: "IngestSummary") -> str:
 
 
 def _describe(summary: "IngestSummary") -> str:
-    resumed = f" {summary.resumed_jobs:,} jobs were already done." if summary.resumed_jobs else ""
+    added = (
+        f"Added {_count(summary.scenes, 'scene')} as {_count(summary.samples, 'sample')} in "
+        f"{_count(summary.shards, 'shard')} ({summary.bytes / 2**20:,.1f} MiB) "
+        f"in {summary.seconds:.0f} s."
+    )
+    if summary.resumed_jobs:
+        added += f" An earlier ingest had done {_count(summary.resumed_jobs, 'job')}."
     sections = [
-        f"Added {summary.scenes:,} scenes as {summary.samples:,} samples in {summary.shards:,} "
-        f"shards ({summary.bytes / 2**20:,.1f} MiB) in {summary.seconds:.0f} s.{resumed}\n"
-        f"{summary.out} holds {summary.total_samples:,} samples.",
+        f"{added}\n{summary.out} holds {_count(summary.total_samples, 'sample')}.",
         _sensors(summary),
         _classes(summary),
-        "\n".join(f"Note, for {count:,} scenes: {note}" for note, count in summary.notes.items()),
+        "\n".join(f"{_count(count, 'scene')}: {note}" for note, count in summary.notes.items()),
         _skipped(summary),
         f"Contact sheet: {summary.contact_sheet}" if summary.contact_sheet else "",
     ]

@@ -4,7 +4,7 @@ import io
 import math
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageOps
 
 from sarforge import storage
 from sarforge_platform.shards.manifest import Manifest
@@ -29,9 +29,9 @@ def _picture(sample: Sample, level: float) -> Image.Image:
         rgb[tinted] = 0.65 * rgb[tinted] + 0.35 * _TINTS[(sample.mask[tinted] - 1) % len(_TINTS)]
     if sample.valid is not None:
         rgb[~sample.valid] = _NODATA
-    picture = Image.fromarray(rgb.astype(np.uint8))
-    picture.thumbnail((_CELL, _CELL))
-    return picture
+    return ImageOps.contain(
+        Image.fromarray(rgb.astype(np.uint8)), (_CELL, _CELL), Image.Resampling.BOX
+    )
 
 
 def write_contact_sheet(root: str, manifest: Manifest) -> str:

@@ -16,11 +16,11 @@ MAX_SENSOR_NAME = 100
 class IngestOptions(Settings):
     sensor: str | None = None
     """One name for all the scenes. By default it comes from metadata, else from folder names."""
-    tile: int = Field(128, ge=MIN_SIDE, le=4096)
+    tile: int = Field(default=128, ge=MIN_SIDE, le=4096)
     """Side of a sample in pixels."""
-    overlap: int = Field(0, ge=0)
+    overlap: int = Field(default=0, ge=0)
     """Pixels that neighbouring tiles share."""
-    min_valid: float = Field(0.5, gt=0, le=1)
+    min_valid: float = Field(default=0.5, gt=0, le=1)
     """A tile with a smaller share of valid pixels is empty."""
     masks: str | None = None
     """A folder of class masks named after the scenes, or one scene's file."""
@@ -33,7 +33,7 @@ class IngestOptions(Settings):
     height_nodata: float | None = None
     condition: bool = True
     """Deramp, centre and symmetrise complex tiles."""
-    shard_mb: float = Field(24, gt=0, le=256)
+    shard_mb: float = Field(default=24, gt=0, le=256)
     """The size that shards aim for, in MiB."""
     strict: bool = False
     """Add nothing if any scene fails."""

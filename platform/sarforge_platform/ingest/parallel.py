@@ -1,5 +1,7 @@
 """Running a function over many items: in this process, or as Ray Data tasks."""
 
+import functools
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
@@ -40,7 +42,7 @@ def _task(function: Callable[[Any], BaseModel], schema: type[BaseModel]) -> Call
 
 
 def map_on_ray(
-    function: Callable[[Item], Result], items: Sequence[Item], schema: type[Result]
+    function: Callable[[Item], Result], items: Sequence[Item], schema: type[Result], gpus: float = 0
 ) -> Iterator[tuple[int, Result]]:
     if not items:
         return
@@ -54,7 +56,11 @@ def map_on_ray(
     dataset = ray.data.from_arrow(blocks)
     dataset.context.max_errored_blocks = -1
     task = _task(function, type(items[0]))
-    for row in dataset.map(task, num_cpus=1, max_retries=_RETRIES).iter_rows():
+    # Ray Data retries a task that kills its worker for ever, and has no other way to limit that.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated")
+        results = dataset.map(task, num_cpus=1, num_gpus=gpus or None, max_retries=_RETRIES)
+    for row in results.iter_rows():
         if row["error"]:
             error = getattr(errors, row["error"], None)
             raise error(row["text"]) if error else RuntimeError(f"{row['error']}: {row['text']}")
@@ -62,9 +68,10 @@ def map_on_ray(
 
 
 @contextmanager
-def mapper(local: bool) -> Iterator[Mapper]:
+def mapper(local: bool, gpus: float = 0) -> Iterator[Mapper]:
+    """`gpus` is what each Ray task reserves."""
     if local:
         yield map_locally
         return
     with connect():
-        yield map_on_ray
+        yield functools.partial(map_on_ray, gpus=gpus)

@@ -7,13 +7,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from sarforge.errors import DataError
-from sarforge_platform.ingest.folders import read_folders
+from sarforge_platform.ingest.folders import GAIN_GAP, read_folders
 from sarforge_platform.ingest.options import MAX_SENSOR_NAME, IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo
 from sarforge_platform.shards.manifest import SensorInfo
 
-GAIN_GAP = 20.0
-"""Amplitude ratio (26 dB) that land cover does not explain if no scene lies in between."""
 _DOUBTFUL_GAP = 5.0
 _log = logging.getLogger(__name__)
 
@@ -100,8 +98,8 @@ def _automatic(
             if name != base:
                 cause = "in gain" if kinds.get(base) == kind else f"in being {kind}"
                 _log.warning(
-                    "%d scenes, such as %s, differ from sensor '%s' %s, and become sensor '%s'.",
-                    *(len(group), group[0].name, base, cause, name),
+                    "%s differs from sensor '%s' %s. Scenes like it (%d) become sensor '%s'.",
+                    *(group[0].name, base, cause, len(group), name),
                 )
             named[name], kinds[name] = group, kind
     return named

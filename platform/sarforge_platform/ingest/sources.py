@@ -11,10 +11,12 @@ from sarforge import storage
 from sarforge.errors import ConfigError
 from sarforge.io import discover
 from sarforge.labels import is_label_file, pair_labels
+from sarforge_platform.ingest.contact_sheet import CONTACT_SHEET
 from sarforge_platform.ingest.options import IngestOptions
-from sarforge_platform.ingest.skips import Skip
+from sarforge_platform.ingest.skips import Skip, SkipKind
 
 _LABEL_FOLDER = re.compile(r"(.*[-_ ])?(masks?|labels?|heights?|reflectivity)", re.IGNORECASE)
+_POLARISATION_GROUP = re.compile(r"[-_. ]?\{[HV]{2}(,[HV]{2})+\}", re.IGNORECASE)
 _LOOKS_LIKE_A_LABEL = "named like a label. Pass labels with --masks or --heights."
 _log = logging.getLogger(__name__)
 
@@ -69,8 +71,7 @@ def find_products(
     products: dict[str, Product] = {}
     skips: dict[str, Skip] = {}
 
-    def skip(uri: str, reason: str, failed: bool = False) -> None:
-        kind = "failed" if failed else "ignored"
+    def skip(uri: str, reason: str, kind: SkipKind = "ignored") -> None:
         reason = reason.encode(errors="backslashreplace").decode()
         skips[uri] = Skip(source=_printable(uri), kind=kind, reason=reason)
 
@@ -80,12 +81,14 @@ def find_products(
         found = discover([source])
         for uri, reason in found.skipped:
             if not _is_within(uri, out):
-                skip(uri, reason)
+                skip(uri, reason, "unsuitable" if reason.startswith("empty") else "ignored")
         for uri in found.products:
             if _is_within(uri, out) and not _is_within(source, out):
                 continue
             if _printable(uri) != storage.redact(uri):
-                skip(uri, "its name is not valid UTF-8. Rename it.", failed=True)
+                skip(uri, "its name is not valid UTF-8. Rename it.", "failed")
+            elif uri.endswith(f"/{CONTACT_SHEET}"):
+                skip(uri, "the contact sheet of a shard set.")
             elif _is_label(product := _locate(uri, source), source, label_roots):
                 skip(uri, "a label." if label_roots else _LOOKS_LIKE_A_LABEL)
             else:
@@ -100,7 +103,9 @@ def _with_labels(products: list[Product], options: IngestOptions) -> list[Produc
     for layer, labels in (("mask", options.masks), ("height", options.heights)):
         if labels is None or not products:
             continue
-        pairs = pair_labels([product.uri for product in products], labels)
+        # The label of scene_{HH,HV}.tif is named after scene.tif.
+        uris = {_POLARISATION_GROUP.sub("", product.uri): product.uri for product in products}
+        pairs = {uris[name]: label for name, label in pair_labels(uris, labels).items()}
         if bare := [product.path for product in products if product.uri not in pairs]:
             _log.warning(
                 "%d of %d products have no %s, such as %s.",

@@ -56,8 +56,8 @@ def survey_all(run: Mapper, products: Sequence[Product], options: IngestOptions)
     for result in filter(None, results + retried):
         found.scenes += result.scenes
         found.skips += result.skips
-    for product, result in zip(suspects, retried, strict=True):
-        if result is None:
+    for product, retry in zip(suspects, retried, strict=True):
+        if retry is None:
             found.skips.append(
                 Skip(source=storage.redact(product.uri), kind="failed", reason=_CRASHED)
             )

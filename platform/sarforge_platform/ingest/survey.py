@@ -91,14 +91,16 @@ def _describe(product: Product, scene: Scene) -> SceneInfo:
     )
     images = [scene.read(window) for window in windows]
     identity = [product.path.rpartition("/")[2], scene.part, *map(int, scene.shape)]
-    digest, level, has_phase = hashlib.sha256(repr(identity).encode()), LevelSum(), False
+    digest, level = hashlib.sha256(repr(identity).encode()), LevelSum()
+    has_phase = varies = False
     for image in images:
         pixels = image.linear()
         digest.update(pixels.tobytes())
         has_phase |= image.is_complex and bool(pixels.imag.any())
+        varies |= bool((pixels != pixels[:, :1, :1]).any())
         level += LevelSum.of(pixels)
     notes = scene.notes
-    if detected := (scene.kind == "complex" and level.pixels > 0 and not has_phase):
+    if detected := (scene.kind == "complex" and varies and not has_phase):
         notes += ("Stored as complex with no imaginary part, so taken as amplitude.",)
     return SceneInfo(
         product=product,

@@ -35,6 +35,8 @@ class Cut:
 
 def _zero_border(zero: np.ndarray) -> np.ndarray:
     border = np.zeros_like(zero)
+    if np.count_nonzero(zero) < BORDER_RUN:
+        return border
     for turns in range(4):
         lines, found = np.rot90(zero, turns), np.rot90(border, turns)
         if (long := lines[:, :BORDER_RUN].all(axis=1)).any():
@@ -59,11 +61,17 @@ def _measured(image: SarImage) -> tuple[np.ndarray, np.ndarray, np.ndarray | Non
     return np.where(valid, pixels, 0), np.where(valid, amplitude, 0), valid
 
 
+def _is_constant(values: np.ndarray) -> bool:
+    """Of (channels, pixels)."""
+    return bool((values == values[:, :1]).all())
+
+
 def _is_empty(amplitude: np.ndarray, valid: np.ndarray | None, min_valid: float) -> bool:
     if valid is not None and valid.mean() < min_valid:
         return True
-    values = amplitude.reshape(len(amplitude), -1) if valid is None else amplitude[:, valid]
-    return bool((values == values[:, :1]).all())
+    return _is_constant(
+        amplitude.reshape(len(amplitude), -1) if valid is None else amplitude[:, valid]
+    )
 
 
 def _read_labels(
@@ -106,6 +114,9 @@ def cut(
     for window in grid:
         rows, cols = window._replace(row=window.row - area.row, col=window.col - area.col).slices
         data = whole.data[:, rows, cols]
+        if _is_constant(data[:, 0]) and _is_constant(data.reshape(len(data), -1)):
+            result.tally.empty_tiles += 1
+            continue
         if scene.kind == "complex" and info.kind == "amplitude":
             data = np.abs(data)
         valid = None if whole.valid is None else orient(whole.valid[rows, cols])

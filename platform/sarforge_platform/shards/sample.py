@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,9 @@ def encode(sample: Sample) -> dict[str, bytes]:
 
 def decode(sample_id: str, members: Mapping[str, bytes | memoryview]) -> Sample:
     description = json.loads(bytes(members["json"]))
-    arrays = {n.removesuffix(".npy"): from_npy(m) for n, m in members.items() if n != "json"}
+    arrays: dict[str, Any] = {
+        n.removesuffix(".npy"): from_npy(m) for n, m in members.items() if n != "json"
+    }
     if "iq" in arrays:
         planes = arrays.pop("iq")
         pixels = np.empty(planes[:, 0].shape, np.complex64)

@@ -1,0 +1,56 @@
+"""The leak between real and imaginary parts of real products, before and after conditioning."""
+
+import argparse
+import os
+from pathlib import Path
+
+import numpy as np
+
+from sarforge.image import Window
+from sarforge.io import open_scenes
+from sarforge.signal.condition import condition
+from sarforge.signal.leak import leak_by_axis
+from sarforge_platform.cli.output import table
+from sarforge_platform.ingest.grid import Grid
+
+SCENES = {
+    "TerraSAR-X spotlight": "scenes/terrasarx",
+    "Sentinel-1 IW": "scenes/sentinel1_iw",
+    "RADARSAT-2": "scenes/radarsat2",
+    "Envisat": "scenes/envisat",
+}
+
+
+def measure(product: Path, tile: int) -> list[str]:
+    (scene,) = open_scenes(product)
+    stored, estimated, annotated = [], [], []
+    for window in Grid.centred(Window(0, 0, *scene.shape[1:]), tile, overlap=0):
+        stored.append(scene.read(window).linear())
+        estimated.append(condition(stored[-1]))
+        if scene.tops_phase:
+            annotated.append(condition(stored[-1], scene.tops_phase(window)))
+    leaks = [
+        f"{np.mean(list(map(leak_by_axis, tiles)), axis=0).max():.3f}" if tiles else "-"
+        for tiles in (stored, estimated, annotated)
+    ]
+    before, after = np.abs(stored), np.abs(estimated)
+    change = np.sqrt(((after - before) ** 2).sum((1, 2, 3)) / (before**2).sum((1, 2, 3)))
+    return [str(len(stored)), *leaks, str((change > 1e-4).sum()), f"{change.mean():.1%}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    default = os.environ.get("SARFORGE_TEST_DATA", "../shared/data")
+    parser.add_argument("--data", type=Path, default=Path(default))
+    parser.add_argument("--out", help="not used: the benchmark takes seconds")
+    parser.add_argument("--tile", type=int, default=128)
+    arguments = parser.parse_args()
+    header = ["Scene", "Tiles", "As stored", "Conditioned", "With annotation", "Tiles filtered"]
+    rows = [
+        [name, *measure(arguments.data / path, arguments.tile)] for name, path in SCENES.items()
+    ]
+    print(table([*header, "RMS amplitude change"], rows))
+
+
+if __name__ == "__main__":
+    main()
