@@ -1,0 +1,1 @@
+"""Probes that predict a value for each pixel: their features, heads and scoring."""

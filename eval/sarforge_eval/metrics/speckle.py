@@ -1,0 +1,79 @@
+"""Scores of a reflectivity estimate. Images are (channels, rows, cols), and zero at nodata."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+LOOKS_WINDOW = 16
+_FLATTEST_SHARE = 0.1
+_TINY = 1e-30
+
+
+def held_out_nll(slc: np.ndarray, estimate: Callable[[np.ndarray], np.ndarray]) -> float:
+    """mean(½ log R + y² / R), with R estimated from the other component, over both directions.
+
+    `slc` has a centred spectrum. The score is that of the image scaled to mean intensity 1, where
+    a constant estimate gives 0.5.
+    """
+    measured = slc != 0
+    mean = np.mean(np.abs(slc[measured]) ** 2, dtype=np.float64)
+    losses = []
+    for seen, held_out in ((slc.real, slc.imag), (slc.imag, slc.real)):
+        reflectivity = np.maximum(estimate(seen)[measured] / mean, _TINY)
+        losses.append(np.log(reflectivity) / 2 + held_out[measured] ** 2 / mean / reflectivity)
+    return float(np.mean(losses))
+
+
+def ratio_statistics(intensity: np.ndarray, reflectivity: np.ndarray) -> dict[str, float]:
+    """Of intensity / reflectivity, which is pure speckle if the estimate is right: mean 1, and a
+    standard deviation of 1 for one look.
+    """
+    measured = intensity > 0
+    ratio = intensity[measured] / np.maximum(reflectivity[measured].astype(np.float64), _TINY)
+    return {"ratio_mean": float(ratio.mean()), "ratio_std": float(ratio.std())}
+
+
+def _windows(image: np.ndarray) -> np.ndarray:
+    side = min(LOOKS_WINDOW, *image.shape[1:])
+    rows, cols = (size // side for size in image.shape[1:])
+    cut = image[:, : rows * side, : cols * side].reshape(-1, rows, side, cols, side)
+    return cut.swapaxes(2, 3).reshape(-1, side * side).astype(np.float64)
+
+
+def equivalent_looks(intensity: np.ndarray, reflectivity: np.ndarray) -> float:
+    """The median mean² / variance of the estimate, over the flattest tenth of the windows.
+
+    The speckled image chooses the windows, so they are the same for every filter.
+    """
+    speckled, filtered = _windows(intensity), _windows(reflectivity)
+    whole = (speckled > 0).mean(1) > 0.9
+    if not whole.any():
+        return float("nan")
+    speckled, filtered = speckled[whole], filtered[whole]
+    order = np.argsort(speckled.std(1) / speckled.mean(1))
+    flat = filtered[order[: max(1, round(_FLATTEST_SHARE * len(order)))]]
+    return float(np.median(flat.mean(1) ** 2 / np.maximum(flat.var(1), _TINY)))
+
+
+def fidelity(truth: np.ndarray, reflectivity: np.ndarray) -> dict[str, float]:
+    """PSNR and SSIM of amplitudes, both clipped at the truth's 99.9th percentile, the peak."""
+    true, estimated = (np.sqrt(np.maximum(r, 0), dtype=np.float64) for r in (truth, reflectivity))
+    peak = np.percentile(true, 99.9) or 1.0
+    true, estimated = np.minimum(true / peak, 1), np.minimum(estimated / peak, 1)
+    squared_error = max(np.mean((true - estimated) ** 2), _TINY)
+    return {"psnr_db": float(-10 * np.log10(squared_error)), "ssim": ssim(true, estimated)}
+
+
+def ssim(first: np.ndarray, second: np.ndarray) -> float:
+    """Wang et al. (2004), with an 11×11 Gaussian window of σ = 1.5, for values from 0 to 1."""
+
+    def local(image: np.ndarray) -> np.ndarray:
+        return gaussian_filter(image, 1.5, radius=5, axes=(1, 2))[:, 5:-5, 5:-5]
+
+    mean_1, mean_2 = local(first), local(second)
+    squares = mean_1**2 + mean_2**2
+    variances = local(first**2 + second**2) - squares
+    covariance = local(first * second) - mean_1 * mean_2
+    luminance = (2 * mean_1 * mean_2 + 0.01**2) / (squares + 0.01**2)
+    return float(np.mean(luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)))

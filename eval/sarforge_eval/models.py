@@ -1,0 +1,51 @@
+"""The models that probes run on: checkpoints, and timm models as a comparison."""
+
+from collections.abc import Sequence
+
+import torch
+
+from sarforge import storage
+from sarforge.checkpoint import ModelInfo
+from sarforge.errors import ConfigError, ModelError
+from sarforge.model import FrozenModel, load
+from sarforge_eval.results import folder_name
+
+TIMM = "timm:"
+
+
+class UnsuitableModelError(ModelError):
+    """A probe needs an output that the model does not have. A suite passes over the pair."""
+
+
+def load_model(ref: str) -> FrozenModel:
+    """On a GPU if there is one. `ref` may also be `timm:NAME`, `timm:NAME:random` or
+    `timm:NAME:FILE.safetensors`.
+    """
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    if not ref.startswith(TIMM):
+        return load(ref, device)
+    from sarforge.nets.timm_model import TimmConfig, TimmModel
+
+    name, _, weights = ref.removeprefix(TIMM).partition(":")
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(1)  # the untrained control takes 0
+        network = TimmModel(TimmConfig(model=name))
+        if weights != "random":
+            network.load_weights(weights or None)
+    config = network.config.model_dump(mode="json")
+    info = ModelInfo(network=config, method="timm", data_is_known=weights == "random")
+    return FrozenModel(network, info).to(device)
+
+
+def model_names(refs: Sequence[str]) -> list[str]:
+    """A short name for each: its last folder, and as many more as tell it from the others."""
+    paths = [
+        [ref] if ref.startswith(TIMM) else storage.redact(storage.absolute(ref)).split("/")
+        for ref in refs
+    ]
+    paths = [path[:-1] if path[1:] and path[-1] == "model" else path for path in paths]
+    for depth in range(1, max(map(len, paths)) + 1):
+        names = ["/".join(path[-depth:]) for path in paths]
+        if len(set(map(folder_name, names))) == len(names):
+            return names
+    raise ConfigError("The same model is given twice. Name each once.")

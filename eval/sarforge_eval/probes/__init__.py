@@ -1,0 +1,28 @@
+"""The probes. A new one is a file here and a line in `PROBES`.
+
+Its module has a `Config`, and `run(model, config, cache) -> Outcome`.
+"""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from sarforge.errors import ConfigError, suggest
+from sarforge.settings import validate
+from sarforge_eval.data.source import DataOptions
+
+PROBES = {
+    "knn": "sarforge_eval.probes.knn",
+    "linear": "sarforge_eval.probes.linear",
+    "finetune": "sarforge_eval.probes.finetune",
+    "segment": "sarforge_eval.probes.segment",
+    "height": "sarforge_eval.probes.height",
+    "despeckle": "sarforge_eval.probes.despeckle",
+    "similarity": "sarforge_eval.probes.similarity",
+}
+
+
+def probe_config(probe: str, settings: Mapping[str, Any], origin: str = "") -> DataOptions:
+    if probe not in PROBES:
+        raise ConfigError(f"{origin}: '{probe}' is not a probe. {suggest(probe, PROBES)}")
+    return validate(import_module(PROBES[probe]).Config, settings, origin)

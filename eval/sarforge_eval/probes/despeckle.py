@@ -1,0 +1,205 @@
+"""Despeckling, scored without ground truth, and against it where it exists."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveInt
+
+from sarforge import storage
+from sarforge.errors import DataError
+from sarforge.image import Window
+from sarforge.io import Scene, open_scenes
+from sarforge.labels import open_label, pair_labels
+from sarforge.model import FrozenModel
+from sarforge.progress import progress
+from sarforge.signal.condition import condition
+from sarforge.signal.filters import boxcar, lee
+from sarforge.signal.level import pooled_level
+from sarforge_eval import pictures
+from sarforge_eval.audit import audit, gather_evidence, sensor_names
+from sarforge_eval.cache import Cache
+from sarforge_eval.data.scene_files import find_images, label_location
+from sarforge_eval.data.source import DataOptions, Listed, centre_of, centre_window, split_folders
+from sarforge_eval.metrics import speckle
+from sarforge_eval.models import UnsuitableModelError
+from sarforge_eval.results import Outcome, Result, summarise
+
+BOXCAR_SIZES, LEE_SIZE = (3, 5, 7, 11, 15), 7
+_SMALLEST_SIDE, _SHOWN_SIDE, _SHOWN = 32, 256, 2
+
+
+class Config(DataOptions):
+    truth: str | None = None
+    """A folder or file of true reflectivity, if it is not in reflectivity/."""
+    side: int = Field(512, ge=_SMALLEST_SIDE, le=2048)
+    """Scenes are cut into windows of at most this size."""
+    windows: PositiveInt = 16
+    """The most to score, spread evenly over the data."""
+    controls: Annotated[tuple[Literal["boxcar", "lee", "speckled"], ...], Listed] = (
+        "boxcar",
+        "lee",
+        "speckled",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    slc: np.ndarray
+    """(channels, rows, cols), oriented and conditioned."""
+    truth: np.ndarray | None
+    scene: Scene
+
+    @property
+    def intensity(self) -> np.ndarray:
+        return np.abs(self.slc) ** 2
+
+
+def load_patches(config: Config, splits: Sequence[str] = ("test", "validation")) -> list[Patch]:
+    """From the first of `splits` that the data has, or from all of it if it has no splits."""
+    folders = split_folders(config.data)
+    folder = next((folders[s] for s in splits if s in folders), None) if folders else config.data
+    if folder is None:
+        raise DataError(f"{storage.redact(config.data)}: has no {' or '.join(splits)} folder.")
+    truth = label_location(folder, "reflectivity", config.truth)
+    uris = _spread(find_images(folder, truth), config.windows)
+    truths = pair_labels(uris, truth) if truth else {}
+    if truths and (missing := [uri for uri in uris if uri not in truths]):
+        raise DataError(
+            f"{storage.redact(missing[0])}: has no true reflectivity, as the rest have."
+        )
+    places = [
+        (scene, window, truths.get(uri))
+        for uri in uris
+        for scene in open_scenes(uri, config.read)
+        for window in _windows(scene, config.side)
+    ]
+    patches = [_read(*place) for place in _spread(places, config.windows)]
+    if not (patches := [patch for patch in patches if np.mean(patch.slc != 0) > 0.5]):
+        raise DataError(f"{storage.redact(folder)}: the windows read are mostly nodata.")
+    return patches
+
+
+def _spread(items: Sequence[Any], most: int) -> list[Any]:
+    count = min(most, len(items))
+    return [items[(2 * index + 1) * len(items) // (2 * count)] for index in range(count)]
+
+
+def _windows(scene: Scene, side: int) -> list[Window]:
+    if scene.kind != "complex" or min(scene.shape[1:]) < _SMALLEST_SIDE:
+        raise DataError(
+            f"{storage.redact(scene.source)}: despeckling is scored on complex (SLC) images of at "
+            f"least {_SMALLEST_SIDE}², and this is {scene.kind}, {scene.shape[1]}×{scene.shape[2]}."
+        )
+    down, across = (math.ceil(size / side) for size in scene.shape[1:])
+    rows, cols = scene.shape[1] // down, scene.shape[2] // across
+    return [Window(i * rows, j * cols, rows, cols) for i in range(down) for j in range(across)]
+
+
+def _read(scene: Scene, window: Window, truth_uri: str | None) -> Patch:
+    def oriented(layer: np.ndarray) -> np.ndarray:
+        return layer.swapaxes(-1, -2) if scene.transposed else layer
+
+    phase = oriented(scene.tops_phase(window)) if scene.tops_phase else None
+    slc, truth = condition(oriented(scene.read(window).linear()), phase), None
+    if truth_uri:
+        truth = oriented(open_label(truth_uri, scene.shape).stored(window))
+        if truth.shape != slc.shape or not np.isfinite(truth).all():
+            raise DataError(f"{storage.redact(truth_uri)}: needs a finite band for each channel.")
+    return Patch(slc, truth, scene)
+
+
+@torch.no_grad()
+def model_estimate(model: FrozenModel, patch: Patch) -> tuple[np.ndarray, float]:
+    """The reflectivity, which is the mean of the two components' estimates, and its likelihood."""
+    network: Any = model.network
+    if "reflectivity" not in network.outputs:
+        raise UnsuitableModelError("This model cannot despeckle. MERLIN and multitask models can.")
+    level, (_, rows, cols), estimates = pooled_level([patch.slc]), patch.slc.shape, []
+
+    def estimate(component: np.ndarray) -> np.ndarray:
+        padding = [(0, 0), (0, -rows % network.multiple), (0, -cols % network.multiple)]
+        padded = torch.from_numpy(np.pad(component / np.float32(level), padding, mode="symmetric"))
+        logs = torch.cat([network.log_reflectivity(p[None, None].to(model.device)) for p in padded])
+        estimates.append(logs[:, 0, :rows, :cols].cpu().double().exp().numpy() * level**2)
+        return estimates[-1]
+
+    nll = speckle.held_out_nll(patch.slc, estimate)
+    return np.mean(estimates, axis=0), nll
+
+
+def _filtered(
+    patch: Patch, apply: Callable[[torch.Tensor, float], torch.Tensor]
+) -> tuple[np.ndarray, float]:
+    """`apply` takes intensity and its number of looks. One component is half a look."""
+
+    def run(intensity: np.ndarray, looks: float) -> np.ndarray:
+        return apply(torch.from_numpy(intensity).double()[None], looks)[0].numpy()
+
+    nll = speckle.held_out_nll(patch.slc, lambda component: run(2 * component**2, 0.5))
+    return run(patch.intensity, 1), nll
+
+
+def scores_of(patch: Patch, reflectivity: np.ndarray, nll: float | None) -> dict[str, float]:
+    scores = {}
+    if nll is not None:
+        scores = {"held_out_nll": nll, **speckle.ratio_statistics(patch.intensity, reflectivity)}
+    scores["looks"] = speckle.equivalent_looks(patch.intensity, reflectivity)
+    return scores | ({} if patch.truth is None else speckle.fidelity(patch.truth, reflectivity))
+
+
+def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    patches = cache.data(config, partial(load_patches, config))
+    estimates: dict[str, list[tuple[np.ndarray, float | None]]] = {"model": []}
+    with progress("Despeckling", len(patches)) as update:
+        for patch in patches:
+            estimates["model"].append(model_estimate(model, patch))
+            update(len(estimates["model"]))
+    details = {"windows": len(patches)}
+    if "boxcar" in config.controls:
+        # The control has the advantage: its size is the best on these very windows.
+        def boxcars(size: int) -> list[tuple[np.ndarray, float]]:
+            return [_filtered(patch, lambda image, _: boxcar(image, size)) for patch in patches]
+
+        best = min(BOXCAR_SIZES, key=lambda size: sum(nll for _, nll in boxcars(size)))
+        details["boxcar_size"], estimates["boxcar"] = best, [*boxcars(best)]
+    if "lee" in config.controls:
+        estimates["lee"] = [_filtered(p, lambda i, looks: lee(i, LEE_SIZE, looks)) for p in patches]
+    if "speckled" in config.controls:
+        estimates["speckled"] = [(patch.intensity, None) for patch in patches]
+
+    rows = []
+    for kind, each in estimates.items():
+        scores = [scores_of(patch, *found) for patch, found in zip(patches, each, strict=True)]
+        summary = summarise(scores, next(iter(scores[0])))
+        rows.append({"features": kind} | {k: summary[k] for k in scores[0]})
+    shown = [
+        _pictures(p, {k: e[i][0] for k, e in estimates.items()})
+        for i, p in enumerate(patches[:_SHOWN])
+    ]
+    panels, files = pictures.as_panels(shown)
+    centres = [centre_of(scene) for scene in dict.fromkeys(patch.scene for patch in patches)]
+    result = Result(
+        protocol="held-out",
+        metric="held_out_nll",
+        audit=audit(model, gather_evidence([], centres), sensor_names(config.sensor, config.data)),
+        results=rows,
+        details=details,
+        panels=panels,
+    )
+    return Outcome(result, files)
+
+
+def _pictures(patch: Patch, estimates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    images = {"speckled": patch.intensity, "despeckled": estimates["model"]}
+    images |= {name: estimates[name] for name in ("boxcar",) if name in estimates}
+    images |= {} if patch.truth is None else {"truth": patch.truth}
+    shown = {name: pictures.grey(image, patch.intensity) for name, image in images.items()}
+    ratio = (patch.intensity / np.maximum(estimates["model"], 1e-30)).mean(0)
+    shown["ratio"] = pictures.shaded(np.sqrt(ratio), 0, 2, "gray")
+    middle = centre_window(patch.slc.shape, _SHOWN_SIDE).slices
+    return {name: picture[middle] for name, picture in shown.items()}

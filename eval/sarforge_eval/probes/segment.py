@@ -1,0 +1,22 @@
+"""Segmentation from frozen dense features, or by the model's own head."""
+
+from sarforge.errors import ConfigError, suggest
+from sarforge.model import FrozenModel
+from sarforge_eval.cache import Cache
+from sarforge_eval.data.source import Names
+from sarforge_eval.dense.run import cached_scenes, run_dense
+from sarforge_eval.dense.task import DenseConfig
+from sarforge_eval.results import Outcome
+
+
+class Config(DenseConfig):
+    leave_out: Names = ()
+    """Classes, such as "others", that are predicted but do not count in the macro means."""
+
+
+def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    scenes = cached_scenes(config, "mask", cache)
+    for name in config.leave_out:
+        if name not in scenes.classes:
+            raise ConfigError(f"leave_out: '{name}' is no class. {suggest(name, scenes.classes)}")
+    return run_dense(model, config, cache, scenes, [*map(scenes.classes.index, config.leave_out)])

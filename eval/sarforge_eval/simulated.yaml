@@ -1,0 +1,20 @@
+# The suite for a folder that `sarforge simulate` wrote. It is sized to take seconds.
+probes:
+  - {name: Vehicles, probe: knn, data: targets, sensor: x-airborne, per_class: 40}
+  - name: Buildings
+    probe: segment
+    data: city
+    sensor: c-stripmap
+    heads: [decoder]
+    fractions: [0.02, 1]
+    draws: 1
+    steps: 60
+  - name: Heights
+    probe: height
+    data: city
+    sensor: c-stripmap
+    heads: [decoder]
+    fractions: [1]
+    steps: 60
+  - {name: Despeckling, probe: despeckle, data: city, sensor: c-stripmap, windows: 2}
+  - {name: Similar places, probe: similarity, data: city/test/images/test-000.npy, sensor: c-stripmap}

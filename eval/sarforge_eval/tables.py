@@ -1,0 +1,102 @@
+"""A result as a table of text, for the terminal, Markdown and the report alike."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sarforge_eval.results import Result, Row
+
+Table = tuple[list[str], list[list[str]]]
+"""The header, and the rows."""
+_NOT_SHOWN = ("std", "draws", "confusion", "per_class")
+
+
+def number(name: str, value: Any) -> str:
+    if value is None or value != value:
+        return "–"
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        f"{value:.1f}"
+        if name.startswith("top1") or name in ("looks", "psnr_db")
+        else f"{value:.3f}"
+    )
+
+
+def score_text(row: Row, metric: str) -> str:
+    spread = f" ± {number(metric, row['std'])}" if row.get("draws", 1) > 1 else ""
+    return number(metric, row.get(metric)) + spread
+
+
+def series_name(row: Row, model: str = "model") -> str:
+    """What a row scores, whatever its number of labels."""
+    name = model if row["features"] == "model" else row["features"]
+    k = f", k={row['k']}" if (row.get("k") or 1) > 1 else ""
+    return name + (f", {row['head']} head" if row.get("head") else "") + k
+
+
+def budget(row: Row) -> Any:
+    """Labels a class, or share of the labels; None where neither applies."""
+    return row.get("shots", row.get("fraction"))
+
+
+def budget_name(row: Row) -> str:
+    if "shots" in row:
+        return f"{row['shots']} label{'s' * (row['shots'] != 1)}"
+    return f"{100 * row['fraction']:g}% of labels" if row.get("fraction") else "as trained"
+
+
+def curve_table(rows: Sequence[tuple[str, Row]], metric: str) -> Table:
+    """One line for each name, and one column for each number of labels."""
+    columns = list(dict.fromkeys(budget_name(row) for _, row in rows))
+    lines: dict[str, dict[str, str]] = {}
+    for name, row in rows:
+        lines.setdefault(name, {})[budget_name(row)] = score_text(row, metric)
+    return [metric, *columns], [[n, *(c.get(k, "") for k in columns)] for n, c in lines.items()]
+
+
+def full_table(rows: Sequence[tuple[str, Row]]) -> Table:
+    """Every metric of every row."""
+    keys = dict.fromkeys(key for _, row in rows for key in row)
+    named = ("features", "head", "k", "shots", "fraction")
+    metrics = [key for key in keys if key not in (*_NOT_SHOWN, *named)]
+    has_budget = "shots" in keys or "fraction" in keys
+    lines = [
+        [
+            name,
+            *([budget_name(row)] if has_budget else []),
+            *(number(m, row.get(m)) for m in metrics),
+        ]
+        for name, row in rows
+    ]
+    return ["", *["labels"] * has_budget, *metrics], lines
+
+
+def side_by_side(results: Sequence[Result]) -> list[tuple[str, Row]]:
+    """The named rows of one probe on several models: the models, and then each control once."""
+    several = len(results) > 1
+    models, controls = [], {}
+    for result in results:
+        for row in result.results:
+            if row["features"] == "model":
+                models.append((series_name(row, result.model), row))
+                continue
+            is_own = several and row["features"] in ("random", "clutter")
+            name = series_name(row) + f" ({result.model})" * is_own
+            controls[name, budget(row)] = (name, row)
+    return models + list(controls.values())
+
+
+def main_table(results: Sequence[Result]) -> Table:
+    rows, metric = side_by_side(results), results[0].metric
+    if metric and any(budget(row) or row.get("head") for _, row in rows):
+        return curve_table(rows, metric)
+    return full_table(rows)
+
+
+def describe(result: Result) -> str:
+    """The protocol in one line."""
+    parts = [f"{result.probe}, protocol {result.protocol}"]
+    parts += [f"{result.crop}×{result.crop} centre crop"] * bool(result.crop)
+    parts += [f"{len(result.classes)} classes"] * bool(result.classes)
+    counts = ((k, v) for k, v in result.details.items() if isinstance(v, int))
+    return "; ".join([*parts, *(f"{key.replace('_', ' ')}: {value:,}" for key, value in counts)])

@@ -1,0 +1,137 @@
+"""Any timm image model on log amplitude, as a comparison for the probes."""
+
+import math
+from typing import Any, Literal
+
+import timm
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from sarforge import storage
+from sarforge.errors import ModelError
+from sarforge.nets.base import Network, NetworkConfig
+from sarforge.signal.scaling import LogScaling
+
+
+class TimmConfig(NetworkConfig):
+    name: Literal["timm"] = "timm"
+    channels: Literal[1] = 1
+    model: str
+    """timm's name for it, with or without a weights tag: "resnet18" or "resnet18.a1_in1k"."""
+    scaling: LogScaling = LogScaling()
+
+
+class TimmModel(Network):
+    """The log image is the grey of an RGB picture, resized only for a model of fixed size."""
+
+    Config = TimmConfig
+    config: TimmConfig
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, config: TimmConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.backbone: Any = _create(config.model)
+        defaults = self.backbone.pretrained_cfg
+        for name in ("mean", "std"):
+            self.register_buffer(
+                name, torch.tensor(defaults[name]).view(-1, 1, 1), persistent=False
+            )
+        is_dynamic = getattr(self.backbone, "dynamic_img_size", False)
+        is_fixed = defaults.get("fixed_input_size") and not is_dynamic
+        self.size = tuple(defaults["input_size"][1:]) if is_fixed else None
+        if is_dynamic:
+            self.strides = (self.backbone.patch_embed.patch_size[0],)
+        else:
+            side = self.size[0] if self.size else 128
+            with torch.no_grad():
+                maps = self.eval()._maps(self._picture(torch.ones(1, 1, side, side)))
+            self.train()
+            self.strides = tuple(sorted({_stride(side, level) for level in maps}))
+        self.multiple = self.strides[-1]
+
+    def _picture(self, pixels: Tensor) -> Tensor:
+        image = self.config.scaling(pixels)
+        if self.size:
+            image = F.interpolate(image, self.size, mode="bilinear", antialias=True)
+        return (image - self.mean) / self.std
+
+    def _maps(self, picture: Tensor) -> list[Tensor]:
+        if hasattr(self.backbone, "forward_intermediates"):
+            return self.backbone.forward_intermediates(picture, norm=True, intermediates_only=True)
+        last = self.backbone.forward_features(picture)
+        if last.ndim == 3:
+            side = math.isqrt(last.shape[1])
+            return [last[:, -(side**2) :].transpose(1, 2).unflatten(2, (side, side))]
+        is_channels_last = getattr(self.backbone, "output_fmt", "") == "NHWC"
+        return [last.permute(0, 3, 1, 2) if is_channels_last else last]
+
+    def pyramid(self, pixels: Tensor) -> list[Tensor]:
+        picture = self._picture(pixels)
+        maps = self._maps(picture)
+        # The deepest map of the resolution nearest to each stride.
+        nearest = (
+            min(reversed(maps), key=lambda m: abs(math.log(picture.shape[2] / m.shape[2] / stride)))
+            for stride in self.strides
+        )
+        return [
+            F.interpolate(level, [side // stride for side in pixels.shape[2:]], mode="area")
+            for level, stride in zip(nearest, self.strides, strict=True)
+        ]
+
+    def embed(self, pixels: Tensor) -> Tensor:
+        return self.backbone(self._picture(pixels))
+
+    def load_weights(self, file: storage.Uri | None = None) -> None:
+        """From a local safetensors file, or else from timm's hub or its cache."""
+        path = storage.local_path(
+            file or _download(self.config.model, self.backbone.pretrained_cfg)
+        )
+        if path.suffix != ".safetensors" or not path.is_file():
+            raise ModelError(
+                f"{path}: not a local .safetensors file. Pickled weights are not read."
+            )
+        try:
+            overlay = {"file": str(path), "custom_load": False}
+            trained = _create(self.config.model, pretrained=True, pretrained_cfg_overlay=overlay)
+        except Exception as error:  # timm and safetensors raise many kinds
+            cause = str(error).splitlines()[0]
+            raise ModelError(f"{path}: not weights for {self.config.model} ({cause}).") from None
+        self.backbone.load_state_dict(trained.state_dict())
+
+
+def _stride(side: int, level: Tensor) -> int:
+    return 2 ** round(math.log2(side / level.shape[2]))
+
+
+def _create(name: str, **options: Any) -> Any:
+    if not timm.is_model(name) or ":" in name or "/" in name:
+        raise ModelError(f"timm has no model '{name}'. timm.list_models() gives the names.")
+    try:
+        try:
+            return timm.create_model(name, num_classes=0, dynamic_img_size=True, **options)
+        except TypeError:
+            return timm.create_model(name, num_classes=0, **options)
+    except RuntimeError as error:
+        if options:
+            raise
+        raise ModelError(f"timm:{name}: {error}") from None
+
+
+def _download(name: str, defaults: dict[str, Any]) -> str:
+    from huggingface_hub import hf_hub_download
+
+    others = (
+        f"Give a file as timm:{name}:FILE.safetensors, or random weights as timm:{name}:random."
+    )
+    if not defaults.get("hf_hub_id"):
+        raise ModelError(f"timm:{name}: has no weights on the hub. {others}")
+    try:
+        return hf_hub_download(defaults["hf_hub_id"], "model.safetensors")
+    except Exception as error:  # the hub's client raises many kinds
+        raise ModelError(
+            f"timm:{name}: its weights are not in the cache, and the Hugging Face hub did not give "
+            f"them ({type(error).__name__}). {others}"
+        ) from None

@@ -1,0 +1,243 @@
+"""`sarforge eval`: probes of a frozen model, beside their controls."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sarforge.errors import DataError
+from sarforge_platform.cli.output import JsonFlag, emit, table
+from sarforge_platform.cli.read_flags import PixelsOption, PolarisationsOption
+
+if TYPE_CHECKING:
+    from sarforge_eval.results import Result
+
+app = typer.Typer(help="Score a frozen model beside its controls.", no_args_is_help=True)
+_MODEL_HELP = "A checkpoint, a run, name[@version], or timm:NAME[:random|:FILE]."
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+Model = Annotated[str, _option("REF", _MODEL_HELP)]
+Out = Annotated[str | None, _option("URI", "Save the result here. Reports look in RUN/eval.")]
+Sensor = Annotated[str | None, _option("NAME", "The data's sensor, for the leakage audit.")]
+Controls = Annotated[str | None, _option("A,B", "The controls to run, or none.")]
+Draws = Annotated[int | None, _option("N", "Seeded draws of the labels.")]
+More = Annotated[
+    list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Any other setting.")
+]
+Chips = Annotated[str, _option("PATH", "Class folders, train/ and test/ of them, or a CSV file.")]
+Shots = Annotated[list[str] | None, _option("N,N", "Labels a class, or all. May be repeated.")]
+Protocol = Annotated[
+    str | None,
+    _option("NAME", "mstar-soc, mstar-mixed, mstar-depression, train-test, pool or by-place."),
+]
+Crop = Annotated[str | None, _option("SIDE", "Of the centre crop, or native.")]
+Scenes = Annotated[str, _option("PATH", "Images and labels, or train/ and test/ of them.")]
+Labels = Annotated[str | None, _option("PATH", "The label folder or file, if it is elsewhere.")]
+Unlabelled = Annotated[str | None, _option("V,V", "Label values that mean no label.")]
+Split = Annotated[str | None, _option("HOW", "scene or area, for data with no splits of its own.")]
+Heads = Annotated[str | None, _option("A,B", "linear, decoder, or the model's own.")]
+Fractions = Annotated[str | None, _option("F,F", "Shares of the labels to learn from.")]
+
+
+def _text(results: "list[Result]") -> str:
+    from sarforge_eval.tables import describe, main_table
+
+    audits = (f"{r.model}: {r.audit.verdict}. {r.audit.reason}" for r in results)
+    return "\n".join([describe(results[0]), "", table(*main_table(results)), "", *audits])
+
+
+def _run(kind: str, flags: dict[str, Any]) -> None:
+    """`flags` are a command's parameters. Those that are settings have the settings' names."""
+    from sarforge import storage
+    from sarforge.settings import merge, parse_overrides
+    from sarforge_eval.cache import Cache
+    from sarforge_eval.models import load_model, model_names
+    from sarforge_eval.probes import probe_config
+    from sarforge_eval.results import write_outcome
+    from sarforge_eval.suite import CACHE, Probe, default_name, run_probe
+
+    given = {name: value for name, value in flags.items() if value not in (None, [])}
+    ref, out, as_json = given.pop("model"), given.pop("out", None), given.pop("as_json")
+    overrides = parse_overrides(given.pop("more", []))
+    given["read"] = {key: given.pop(key) for key in ("pixels", "polarisations") if key in given}
+    given = {k: ",".join(v) if isinstance(v, list) else v for k, v in given.items()}
+    config = probe_config(kind, merge(given, overrides))
+    probe, cache = Probe(default_name(kind, config), kind, config), Cache()
+    if out:
+        storage.check_reachable(out)
+        cache = Cache(storage.join(out, CACHE))
+    outcome = run_probe(load_model(ref), probe, model_names([ref])[0], cache)
+    folder = storage.redact(write_outcome(out, outcome)) if out else None
+    text = _text([outcome.result]) + (f"\nSaved in {folder}" if folder else "")
+    emit({**outcome.result.model_dump(exclude={"panels"}), "folder": folder}, text, as_json)
+
+
+@app.command()
+def knn(
+    model: Model,
+    data: Chips,
+    more: More = None,
+    shots: Shots = None,
+    k: Annotated[str | None, typer.Option("--k", metavar="K,K", help="Neighbours.")] = None,
+    protocol: Protocol = None,
+    crop: Crop = None,
+    draws: Draws = None,
+    controls: Controls = None,
+    sensor: Sensor = None,
+    pixels: PixelsOption = None,
+    polarisations: PolarisationsOption = None,
+    out: Out = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Few-shot classification by nearest neighbours."""
+    _run("knn", locals())
+
+
+@app.command("linear", help="Few-shot classification by a linear probe.")
+@app.command("finetune", help="Few-shot classification by fine-tuning the whole network.")
+def trained(
+    context: typer.Context,
+    model: Model,
+    data: Chips,
+    more: More = None,
+    shots: Shots = None,
+    protocol: Protocol = None,
+    crop: Crop = None,
+    draws: Draws = None,
+    controls: Controls = None,
+    sensor: Sensor = None,
+    pixels: PixelsOption = None,
+    polarisations: PolarisationsOption = None,
+    out: Out = None,
+    as_json: JsonFlag = False,
+) -> None:
+    _run(str(context.info_name), locals() | {"context": None})
+
+
+@app.command()
+def segment(
+    model: Model,
+    data: Scenes,
+    more: More = None,
+    labels: Labels = None,
+    classes: Annotated[str | None, _option("A,B", "Names by mask value, or VALUE=NAME.")] = None,
+    unlabelled: Unlabelled = None,
+    split: Split = None,
+    heads: Heads = None,
+    fractions: Fractions = None,
+    draws: Draws = None,
+    controls: Controls = None,
+    sensor: Sensor = None,
+    pixels: PixelsOption = None,
+    polarisations: PolarisationsOption = None,
+    out: Out = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Segmentation from frozen features, or by the model's own head."""
+    _run("segment", locals())
+
+
+@app.command()
+def height(
+    model: Model,
+    data: Scenes,
+    more: More = None,
+    labels: Labels = None,
+    unlabelled: Unlabelled = None,
+    split: Split = None,
+    heads: Heads = None,
+    fractions: Fractions = None,
+    draws: Draws = None,
+    controls: Controls = None,
+    sensor: Sensor = None,
+    pixels: PixelsOption = None,
+    polarisations: PolarisationsOption = None,
+    out: Out = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Height estimation from frozen features, or by the model's own head."""
+    _run("height", locals())
+
+
+@app.command()
+def despeckle(
+    model: Model,
+    data: Annotated[str, _option("PATH", "A complex scene, or a folder of them.")],
+    more: More = None,
+    truth: Annotated[str | None, _option("PATH", "True reflectivity, for PSNR and SSIM.")] = None,
+    controls: Controls = None,
+    sensor: Sensor = None,
+    pixels: PixelsOption = None,
+    polarisations: PolarisationsOption = None,
+    out: Out = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Despeckling, with or without ground truth."""
+    _run("despeckle", locals())
+
+
+@app.command()
+def similarity(
+    model: Model,
+    data: Annotated[str, _option("PATH", "The scene to search.")],
+    more: More = None,
+    point: Annotated[str | None, _option("ROW,COL", "The place to look for.")] = None,
+    chip: Annotated[str | None, _option("PATH", "An image of the thing to look for.")] = None,
+    window: Annotated[str | None, _option("ROW,COL,ROWS,COLS", "Search only this part.")] = None,
+    sensor: Sensor = None,
+    pixels: PixelsOption = None,
+    polarisations: PolarisationsOption = None,
+    out: Out = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Find the places in a scene that are like a point or a chip. --out saves the maps."""
+    _run("similarity", locals())
+
+
+@app.command()
+def suite(
+    model: Annotated[list[str], _option("REF", f"{_MODEL_HELP} May be repeated.")],
+    data: Annotated[str, _option("PATH", "A YAML list of probes, or a simulated data folder.")],
+    root: Annotated[str | None, _option("PATH", "What the YAML's paths are relative to.")] = None,
+    out: Annotated[str | None, _option("URI", "By default RUN/eval, or sarforge-eval.")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Keep finished results.")] = False,
+    cluster: Annotated[bool, typer.Option("--cluster", help="Spread the work over Ray.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run a list of probes on one or more models."""
+    from sarforge import storage
+    from sarforge.progress import progress
+    from sarforge_eval.suite import plan_jobs, read_suite, run_jobs
+
+    jobs = plan_jobs(model, read_suite(data, root), out, resume)
+    if cluster:
+        from sarforge_platform.evaluate import run_jobs_on_cluster
+
+        reports = []
+        with progress("Evaluating", len(jobs)) as update:
+            for report in run_jobs_on_cluster(jobs):
+                reports.append(report)
+                update(len(reports))
+    else:
+        reports = list(run_jobs(jobs))
+
+    by_probe: dict[str, list[Result]] = {}
+    for result in filter(None, (report.result for report in reports)):
+        by_probe.setdefault(result.name, []).append(result)
+    others = [
+        {"model": r.job.model_name, "name": r.job.probe.name, "status": r.status, "why": r.message}
+        for r in reports
+        if r.status != "done"
+    ]
+    folders = list(dict.fromkeys(storage.redact(job.out) for job in jobs))
+    lines = [f"{name}: {_text(results)}\n" for name, results in by_probe.items()]
+    lines += ["{name} on {model} {status}: {why}".format(**other) for other in others]
+    done = [r.model_dump(exclude={"panels"}) for results in by_probe.values() for r in results]
+    summary = {"out": folders, "probes": done, "not_done": others}
+    emit(summary, "\n".join([*lines, f"Saved in {', '.join(folders)}"]), as_json)
+    if failed := [other for other in others if other["status"] == "failed"]:
+        first = "{name} on {model}: {why}".format(**failed[0])
+        raise DataError(f"{len(failed)} of {len(jobs)} evaluations failed. {first}")
