@@ -171,12 +171,12 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def parse_overrides(overrides: Iterable[str]) -> dict[str, Any]:
     """Command-line `section.key=value` words as nested sections. Values are YAML."""
-    dotted = {}
+    nested: dict[str, Any] = {}
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or not key.strip():
             raise ConfigError(
                 f"'{override}' is not an override. Write key=value, as in train.steps=100."
             )
-        dotted[key.strip()] = parse_yaml(value, key)
-    return nest(dotted)
+        nested = merge(nested, nest({key.strip(): parse_yaml(value, key)}))
+    return nested

@@ -7,11 +7,11 @@ teacher gives to a despeckled one.
 import copy
 import itertools
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import torch
 import torch.nn.functional as F
-from pydantic import BeforeValidator, Field, PositiveInt, model_validator
+from pydantic import BeforeValidator, Field, PositiveInt
 from torch import Tensor, nn
 
 from sarforge.batch import Batch
@@ -20,8 +20,8 @@ from sarforge.draws import Draws
 from sarforge.errors import ConfigError
 from sarforge.losses import prototypes
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
-from sarforge.methods.neighbours import NeighbourBank
-from sarforge.methods.safe_views import ViewsConfig, make_views
+from sarforge.methods.neighbours import NeighbourGraph, NeighboursConfig
+from sarforge.methods.safe_views import ViewsConfig, make_views, thumbnails
 from sarforge.nets.base import Network
 from sarforge.nets.batch_norm import GlobalBatchNorm
 from sarforge.nets.convnet import ConvNet, ConvNetConfig
@@ -54,21 +54,11 @@ class SafeConfig(MethodConfig):
     """The teacher's, at the start and at the end."""
     sinkhorn: int = Field(0, ge=0)
     """Iterations that balance the teacher's targets over the prototypes."""
-    neighbours: int = Field(0, ge=0)
-    """If above 0, the target is that of one of this many nearest samples, not the sample's own."""
-    neighbour_share: Share = 1.0
-    """Chance that a sample takes a neighbour's target."""
-    bank: PositiveInt = 4096
-    """Recent samples among which neighbours are sought."""
+    neighbours: NeighboursConfig | None = None
+    """If set, a sample's target comes from look-alike samples, and not from itself alone."""
     lambda_contrast: float = Field(0.0, ge=0)
     """Weight of an InfoNCE term that picks each sample's target out of the global batch's."""
     contrast_temperature: float = Field(0.2, gt=0)
-
-    @model_validator(mode="after")
-    def _bank_holds_the_neighbours(self) -> Self:
-        if self.neighbours > self.bank:
-            raise ValueError("method.neighbours is more than method.bank.")
-        return self
 
 
 class _Branch(nn.Module):
@@ -103,9 +93,10 @@ class Safe(Method):
         self.prototypes = nn.Parameter(
             F.normalize(torch.randn(config.prototypes, config.prototype_width))
         )
-        self.bank = (
-            NeighbourBank(config.bank, config.prototype_width) if config.neighbours else None
-        )
+        self.graph = None
+        if config.neighbours is not None:
+            key_width = config.network.channels * config.neighbours.thumbnail**2
+            self.graph = NeighbourGraph(config.neighbours, key_width, config.prototype_width)
         multiple = self.student.encoder.multiple
         for size in {config.views.global_size, *config.views.student_sizes}:
             if size > data.patch or size % multiple:
@@ -126,11 +117,12 @@ class Safe(Method):
         return torch.cat(features)
 
     def _targets(self, own: Tensor, batch: Batch, draws: Draws) -> Tensor:
-        if self.bank is None:
+        if self.graph is None:
             return own
-        neighbour = self.bank.draw(own, batch.ids, self.config.neighbours, draws)
-        self.bank.remember(own, batch.ids)
-        return torch.where(draws.chance(self.config.neighbour_share, 1), neighbour, own)
+        config = self.config
+        keys = thumbnails(batch, config.views, config.network.scaling, self.graph.config.thumbnail)
+        self.graph.add(batch.ids, keys, own)
+        return self.graph.positives(batch.ids, own, draws)
 
     def forward(self, batch: Batch) -> Losses:
         config, draws = self.config, Draws(batch.keys)

@@ -137,3 +137,15 @@ def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: Dr
     return Views(
         teacher, {name: _shifted(scaling(v), draws, config) for name, v in student.items()}
     )
+
+
+def thumbnails(batch: Batch, config: ViewsConfig, scaling: LogScaling, side: int) -> Tensor:
+    """(variants, batch, features): each central log image, reduced and less its mean, then the
+    mirror images of it that `config.flip` allows.
+    """
+    start = (batch.pixels.shape[-1] - config.global_size) // 2
+    centre = slice(start, start + config.global_size)
+    small = F.adaptive_avg_pool2d(scaling(magnitude(batch.pixels[..., centre, centre])), side)
+    small = small - small.mean((1, 2, 3), keepdim=True)
+    axes = {"none": [], "rows": [[2]], "cols": [[3]], "both": [[2], [3], [2, 3]]}[config.flip]
+    return torch.stack([small, *(small.flip(axis) for axis in axes)]).flatten(2)

@@ -17,13 +17,14 @@ method:
   prototypes: 128
   momentum: [0.95, 0.99]
   sinkhorn: 3
-  neighbours: 5
-  lambda_contrast: 1
+  neighbours: {memory: 3072}
+  lambda_contrast: 5
+  contrast_temperature: 0.1
 data:
   patch: 72
 train:
   steps: 1000
-  batch: 128
+  batch: 64
 optimiser:
   learning_rate: 3e-3
   weight_decay: 0.05
