@@ -9,7 +9,9 @@ import re
 import shutil
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
@@ -27,6 +29,7 @@ _OUTAGE_PATIENCE_S = 120.0
 _FIRST_CONTACT_PATIENCE_S = 3.0
 _PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
 _store_has_answered = False
+_retrying = ContextVar("retrying", default=True)
 
 
 def filesystem(uri: Uri) -> tuple[Any, str]:
@@ -90,6 +93,16 @@ def expect_outages() -> None:
     _store_has_answered = True
 
 
+@contextmanager
+def one_try() -> Iterator[None]:
+    """No retries in this block. For a caller that has something to fall back on."""
+    token = _retrying.set(False)
+    try:
+        yield
+    finally:
+        _retrying.reset(token)
+
+
 def _outage_patience_s() -> float:
     text = os.environ.get(PATIENCE_VARIABLE) or _OUTAGE_PATIENCE_S
     try:
@@ -110,6 +123,8 @@ def attempt(uri: Uri, request: Callable[[], T]) -> T:
         except Exception as error:
             if (final := final_error(uri, error)) is not None:
                 raise final from None
+            if not _retrying.get():
+                raise StorageError(f"{redact(uri)}: no answer ({cause_of(error)}).") from None
             if (waited_s := time.monotonic() - start) >= patience_s:
                 raise StorageError(
                     f"{redact(uri)}: the store kept failing for {waited_s:.0f} s "

@@ -1,0 +1,1 @@
+"""Models for teams who will not install SARForge."""

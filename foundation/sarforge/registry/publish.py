@@ -1,0 +1,68 @@
+"""Publishing a checkpoint, with the evaluation results for its card."""
+
+import json
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from sarforge import storage
+from sarforge.card import model_card, redacted
+from sarforge.checkpoint import CARD, CONFIG, FINGERPRINTS, WEIGHTS
+from sarforge.errors import ModelError, ReadError
+from sarforge.model import load
+from sarforge.references import resolve
+from sarforge.registry.names import check_alias, check_name
+from sarforge.registry.release import Release, checksum
+from sarforge.registry.store import Registry
+from sarforge.text import read_text
+
+MAX_EVALUATION_BYTES = 4 * 2**20
+
+
+def read_evaluation(uri: storage.Uri) -> dict[str, Any]:
+    """A file that holds what `sarforge eval ... --json` printed."""
+    text, fix = read_text(uri, MAX_EVALUATION_BYTES), "Save what `sarforge eval ... --json` prints."
+    try:
+        values = redacted(json.loads(text, parse_constant=lambda _: None))
+    except (ValueError, RecursionError) as cause:
+        raise ReadError(f"{storage.redact(uri)}: not valid JSON ({cause}). {fix}") from None
+    if not isinstance(values, dict) or not values.get("results"):
+        raise ReadError(f"{storage.redact(uri)}: holds no results. {fix}")
+    return values
+
+
+def publish(
+    ref: storage.Uri,
+    name: str,
+    registry: Registry,
+    note: str = "",
+    evaluations: Sequence[Mapping[str, Any]] = (),
+    aliases: Sequence[str] = (),
+) -> Release:
+    """Copy the model at `ref` into `registry` as the next version of `name`."""
+    check_name(name)
+    aliases = [check_alias(alias) for alias in aliases]
+    storage.check_reachable(registry.uri)
+    folder = resolve(ref, registry.uri)
+    info = load(folder).info  # what cannot be loaded is not published
+    info.recipe = redacted(info.recipe)
+    files = {f: storage.read_bytes(storage.join(folder, f)) for f in (WEIGHTS, FINGERPRINTS)}
+    if any(checksum(content) != info.sha256[file] for file, content in files.items()):
+        raise ModelError(f"{storage.redact(ref)}: changed while it was read. Publish it again.")
+    files[CONFIG] = info.model_dump_json(indent=2).encode()
+    files[CARD] = model_card(info, name, note, evaluations).encode()
+    draft = Release(
+        name=name,
+        version=1,
+        published=datetime.now(UTC).isoformat(timespec="seconds"),
+        method=info.method,
+        network=info.network["name"],
+        sensors=tuple(sorted({sensor for data in info.data for sensor in data.sensors})),
+        note=redacted(note),
+        evaluations=redacted(evaluations),
+        sha256={file: checksum(content) for file, content in files.items()},
+    )
+    release = registry.add(draft, files)
+    for alias in aliases:
+        registry.set_alias(release, alias)
+    return release
