@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sarforge.image import Window
-from sarforge.io import open_scenes
+from sarforge.io import ReadOptions, open_scenes
 from sarforge.signal.condition import condition
 from sarforge.signal.leak import leak_by_axis
 from sarforge_platform.cli.output import table
@@ -19,10 +19,11 @@ SCENES = {
     "RADARSAT-2": "scenes/radarsat2",
     "Envisat": "scenes/envisat",
 }
+CROP_ORIGINS = {"sentinel1_iw": (9799, 10999)}
 
 
 def measure(product: Path, tile: int) -> list[str]:
-    (scene,) = open_scenes(product)
+    (scene,) = open_scenes(product, ReadOptions(crop_origin=CROP_ORIGINS.get(product.name)))
     stored, estimated, annotated = [], [], []
     for window in Grid.centred(Window(0, 0, *scene.shape[1:]), tile, overlap=0):
         stored.append(scene.read(window).linear())

@@ -4,6 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sarforge
+from sarforge.image import Window
+from sarforge.io import ReadOptions, open_scenes
 from sarforge.signal.condition import condition
 from sarforge.signal.deramp import doppler_rate
 from sarforge.signal.leak import leak
@@ -99,3 +101,14 @@ def test_real_scenes_leak_at_most_six_hundredths_once_conditioned(real_data, sce
     pixels = sarforge.read(real_data / "scenes" / scene).linear()
     assert leak(pixels) == pytest.approx(as_stored, abs=0.02)
     assert max(map(slow_leak, condition(pixels))) <= 0.06
+
+
+def test_the_annotated_ramp_of_real_sentinel1_data_is_the_ramp_in_its_pixels(real_data):
+    options = ReadOptions(crop_origin=(9799, 10999))
+    (scene,) = open_scenes(real_data / "scenes" / "sentinel1_iw", options)
+    window = Window(0, 0, *scene.shape[1:])
+    pixels, phase = scene.read().linear(), scene.tops_phase(window)
+    assert doppler_rate(unit_modulus(pixels)) == pytest.approx(0.0067, abs=0.0001)
+    deramped = (pixels * np.exp(-1j * phase)).astype(np.complex64)
+    assert doppler_rate(unit_modulus(deramped[:, :256])) == pytest.approx(0, abs=0.0001)
+    assert slow_leak(condition(pixels, phase)[0]) <= 0.06
