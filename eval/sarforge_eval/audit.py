@@ -67,8 +67,9 @@ def _same_sensor(one: str, other: str) -> bool:
 
 def audit(model: FrozenModel, evidence: Evidence, sensors: Iterable[str] = ()) -> Audit:
     """ "in-domain" means that no test image was seen, but a labelled one or the sensor was."""
-    seen = fingerprint.recognised(evidence.test, model.fingerprints)
-    labelled_seen = int(fingerprint.recognised(evidence.labelled, model.fingerprints).sum())
+    known = b"" if len(model.fingerprints) % fingerprint.LENGTH else model.fingerprints
+    seen = fingerprint.recognised(evidence.test, known)
+    labelled_seen = int(fingerprint.recognised(evidence.labelled, known).sum())
     uncheckable = sum(not fingerprint.is_telling(prints) for prints in evidence.test)
     trained_on = sorted({name for data in model.info.data for name in data.sensors})
     names = {*sensors, *evidence.sensors}
@@ -81,7 +82,7 @@ def audit(model: FrozenModel, evidence: Evidence, sensors: Iterable[str] = ()) -
     elif not model.info.data_is_known:
         verdict = "pretraining data unknown"
         reason = "Some of the model's training is not on record, so a leak cannot be ruled out."
-    elif model.info.data and not model.fingerprints:
+    elif model.info.data and not known:
         verdict = "pretraining data unknown"
         reason = "The checkpoint holds no fingerprints of its data, so a leak cannot be ruled out."
     elif labelled_seen:
@@ -99,7 +100,7 @@ def audit(model: FrozenModel, evidence: Evidence, sensors: Iterable[str] = ()) -
             "No image was recognised, and no pretraining sensor "
             f"({', '.join(trained_on) or 'there is none'}) has this data's name."
         )
-    if uncheckable and model.fingerprints:
+    if uncheckable and known:
         reason += f" {uncheckable:,} test images are too small or blank to check."
     return Audit(
         verdict=verdict,

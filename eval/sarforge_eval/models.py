@@ -44,7 +44,7 @@ def model_names(refs: Sequence[str]) -> list[str]:
         for ref in refs
     ]
     paths = [path[:-1] if path[1:] and path[-1] == "model" else path for path in paths]
-    for depth in range(1, max(map(len, paths)) + 1):
+    for depth in range(1, max(map(len, paths), default=1) + 1):
         names = ["/".join(path[-depth:]) for path in paths]
         if len(set(map(folder_name, names))) == len(names):
             return names

@@ -17,7 +17,7 @@ from sarforge.version import VERSION
 from sarforge_eval.audit import Audit
 
 FORMAT_VERSION = 1
-RESULT = "result.json"
+RESULT, SAMPLE = "result.json", "sample.safetensors"
 Row = dict[str, Any]
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field, PositiveInt
+from safetensors.numpy import save
 
 from sarforge.model import FrozenModel
 from sarforge_eval.audit import audit, sensor_names
@@ -15,7 +16,7 @@ from sarforge_eval.data.chips import ChipOptions, ChipSet, load_chips
 from sarforge_eval.data.source import Listed
 from sarforge_eval.probes.draws import Classifier, LabelDraws, draw_labels
 from sarforge_eval.probes.supervised import Training, resnet34_classifier
-from sarforge_eval.results import Outcome, Result, Row
+from sarforge_eval.results import SAMPLE, Outcome, Result, Row
 
 Controls = Annotated[tuple[Literal["pca", "random", "clutter", "resnet34"], ...], Listed]
 Classifiers = Callable[[str, ChipSet], Iterable[tuple[Row, Classifier]]]
@@ -67,12 +68,8 @@ def run_few_shot(
     )
     files = {"draws.json": json.dumps(draws.as_names(config.data)).encode()}
     if features:
-        from safetensors.numpy import save
-
         sample = np.random.default_rng(0).permutation(chips.test)[:_MAP_POINTS]
-        files["sample.safetensors"] = save(
-            {"features": features(chips)[sample], "labels": chips.labels[sample]}
-        )
+        files[SAMPLE] = save({"features": features(chips)[sample], "labels": chips.labels[sample]})
     return Outcome(result, files)
 
 

@@ -93,13 +93,22 @@ class TimmModel(Network):
             raise ModelError(
                 f"{path}: not a local .safetensors file. Pickled weights are not read."
             )
+        overlay = {"file": str(path), "custom_load": False}
         try:
-            overlay = {"file": str(path), "custom_load": False}
-            trained = _create(self.config.model, pretrained=True, pretrained_cfg_overlay=overlay)
+            first, second = (
+                _create(self.config.model, pretrained=True, pretrained_cfg_overlay=overlay)
+                for _ in range(2)
+            )
+            # timm leaves random whatever the file lacks, which two loads then disagree on.
+            for (name, one), other in zip(
+                first.named_parameters(), second.parameters(), strict=True
+            ):
+                if not torch.equal(one, other):
+                    raise ValueError(f"it lacks {name}")
         except Exception as error:  # timm and safetensors raise many kinds
             cause = str(error).splitlines()[0]
             raise ModelError(f"{path}: not weights for {self.config.model} ({cause}).") from None
-        self.backbone.load_state_dict(trained.state_dict())
+        self.backbone.load_state_dict(first.state_dict())
 
 
 def _stride(side: int, level: Tensor) -> int:

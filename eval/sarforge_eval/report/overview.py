@@ -1,0 +1,71 @@
+"""The first screen: each model's headline scores against its best control, and what it is."""
+
+from sarforge_eval.audit import Audit
+from sarforge_eval.metrics import higher_is_better
+from sarforge_eval.report.blocks import Block, Cell, Section, Table
+from sarforge_eval.report.inputs import Inputs, Run
+from sarforge_eval.results import Result, Row
+from sarforge_eval.tables import budget, budget_name, number, score_text, series_name
+
+_TONES = {"cross-sensor": "good", "in-domain": "plain", "test data seen in pretraining": "bad"}
+_HEADLINE_SHOTS = 10
+
+
+def audit_badge(audit: Audit, detail: str = "") -> Cell:
+    return Cell(audit.verdict, detail, _TONES.get(audit.verdict, "warn"))
+
+
+def headline(result: Result) -> Row:
+    """The model's row at 10 labels a class, or else at the most labels, for its last head.
+
+    The choice does not depend on the scores.
+    """
+    own = [row for row in result.results if row["features"] == "model"]
+    return next((row for row in own if row.get("shots") == _HEADLINE_SHOTS), own[-1])
+
+
+def _score_line(result: Result, metric: str) -> list[str | Cell]:
+    row, sign = headline(result), 1 if higher_is_better(metric) else -1
+    controls = [r for r in result.results if r["features"] != "model" and metric in r]
+    controls = [r for r in controls if budget(row) in (None, budget(r))]
+    against: list[str | Cell] = ["–", "–"]
+    if controls:
+        best = max(controls, key=lambda control: sign * control[metric])
+        gain = row[metric] - best[metric]
+        is_clear = abs(gain) > max(row.get("std", 0), best.get("std", 0))
+        tone = ("good" if sign * gain > 0 else "bad") if is_clear else "plain"
+        against = [
+            Cell(score_text(best, metric), series_name(best)),
+            Cell("+" * (gain >= 0) + number(metric, gain).replace("-", "−"), tone=tone),
+        ]
+    setting = f", {budget_name(row)}" if budget(row) else ""
+    return [
+        Cell(result.name, f"{metric} {'↑' if sign > 0 else '↓'}{setting}"),
+        series_name(row, result.model),
+        score_text(row, metric),
+        *against,
+        audit_badge(result.audit),
+    ]
+
+
+def _model_line(run: Run) -> list[str | Cell]:
+    if run.info is None:
+        steps = max((record["step"] for record in run.records), default=0)
+        return [run.name, Cell("unfinished", tone="warn"), "", f"{steps:,}", ""]
+    sensors = dict.fromkeys(name for data in run.info.data for name in data.sensors)
+    samples = sum(data.samples for data in run.info.data)
+    data = Cell(f"{samples:,} samples", ", ".join(sensors))
+    return [run.name, run.info.method, str(run.info.network["name"]), f"{run.info.steps:,}", data]
+
+
+def sections(inputs: Inputs) -> list[Section]:
+    blocks: list[Block] = []
+    results = [saved.result for probe in inputs.probes for saved in probe]
+    if lines := [_score_line(result, result.metric) for result in results if result.metric]:
+        header = ["Probe", "Model", "Score", "Best control", "Difference", "Leakage audit"]
+        note = "A difference is coloured only if it exceeds the spread over draws of the labels."
+        blocks.append(Table("Does pretraining help?", header, lines, note=note))
+    if inputs.runs:
+        header = ["Run", "Method", "Network", "Steps", "Pretraining data"]
+        blocks.append(Table("Models", header, [_model_line(run) for run in inputs.runs]))
+    return [Section("Overview", "", blocks)] if blocks else []
