@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sarforge import storage
+from sarforge import references, storage
 from sarforge.errors import DataError, ModelError, SarforgeError
 from sarforge.image import Window
 from sarforge.io import ReadOptions, Scene, discover, open_scenes
 from sarforge.progress import progress
+from sarforge.registry.links import is_link
 from sarforge.signal.level import LevelSum
 from sarforge_platform.cli.output import table
 from sarforge_platform.shards.manifest import MANIFEST, read_manifest
@@ -31,6 +32,8 @@ class Report:
 def describe(path: str, options: ReadOptions, verify: bool) -> Report:
     """Never raises for a user's mistake, so that one bad path does not hide the others."""
     try:
+        if is_link(path):
+            return _model(path, verify)
         if storage.exists(storage.join(path, MANIFEST)):
             return _shard_set(path, verify)
         if _is_model(path):
@@ -94,22 +97,23 @@ def _cell(value: Any) -> str:
 
 
 def _is_model(path: str) -> bool:
-    """A checkpoint, a run, or a bare name that only a registry can know."""
+    """A checkpoint, a run, or a name that only a registry can know."""
     if not storage.exists(path):
-        return "/" not in path
+        return references.is_name(path)
     marks = ("model.safetensors", "model/config.json", "run.json")
-    return any(storage.exists(storage.join(path, name)) for name in marks)
+    is_weights = path.endswith(marks[0])
+    return is_weights or any(storage.exists(storage.join(path, name)) for name in marks)
 
 
 def _model(path: str, verify: bool) -> Report:
-    from sarforge import checkpoint, references  # these import torch
+    from sarforge import checkpoint  # imports torch
 
     try:
         folder = references.resolve(path)
-    except ModelError as error:
-        if storage.exists(path):
+    except SarforgeError as error:
+        if not references.is_name(path):
             raise
-        raise ModelError(f"{path}: no such file or folder, nor a model. ({error})") from None
+        raise ModelError(f"{path}: no such file or folder. As a model's name: {error}") from None
     info = checkpoint.read_checkpoint(folder).info if verify else checkpoint.read_info(folder)
     location = storage.redact(folder)
     facts = {"path": storage.redact(path), "type": "model", "checkpoint": location}

@@ -67,6 +67,7 @@ class Member(Source):
     def __init__(self, archive: Archive, path: str) -> None:
         super().__init__(f"{archive.source.uri}/{path}")
         self._archive, self._path = archive, path
+        self._namesakes = None
 
     @cached_property
     def _entry(self) -> zipfile.ZipInfo:
@@ -91,7 +92,7 @@ class Member(Source):
     def _state(self) -> _Progress:
         entry, zip_file = self._entry, self._archive.source
         key = (self.uri, zip_file.version, self._start, entry.CRC, entry.compress_size)
-        state = _progress[key] = _progress.pop(key, None) or _Progress()
+        state = _progress[key] = _progress.pop(key, _Progress())
         while len(_progress) > _REMEMBERED_MEMBERS:
             _progress.popitem(last=False)
         return state

@@ -68,7 +68,7 @@ def array_bands(source: Source, array: Array) -> Bands:
         if fields:
             values = complex_from(values[fields[0]], values[fields[1]])
         values = np.moveaxis(values, (axis, axis + 1), (-2, -1))
-        return np.asarray(values, dtype).reshape(-1, window.rows, window.cols)
+        return np.asarray(values, dtype).reshape(shape[0], window.rows, window.cols)
 
     return Bands(shape, dtype, read)
 

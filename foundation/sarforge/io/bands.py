@@ -29,6 +29,8 @@ class Bands:
     valid: Callable[[Window], np.ndarray] | None = None
     georeference: Georeference | None = None
     notes: tuple[str, ...] = ()
+    packing: tuple[float, float] = (1, 0)
+    """(scale, offset), where the file declares that a value means stored × scale + offset."""
 
     def only(self, indices: Sequence[int]) -> "Bands":
         return replace(

@@ -42,8 +42,14 @@ def stack(source: Source, scenes: Sequence[Scene], options: ReadOptions) -> Scen
         shape = (1, window.rows, window.cols)
         return np.concatenate([np.broadcast_to(factor(window), shape) for factor in calibrations])
 
+    def verify() -> None:
+        for layer in layers:
+            if layer.verify:
+                layer.verify()
+
     return replace(
         layers[0],
+        verify=verify,
         source=str(source),
         shape=(len(layers), *layers[0].shape[1:]),
         read_window=read_window,

@@ -91,7 +91,7 @@ def _search(root: str) -> tuple[list[str], list[str], dict[str, str]]:
 
 def _read_through_vrts(files: Iterable[str]) -> dict[str, str]:
     """The files whose pixels a VRT already gives, which would otherwise be read twice."""
-    covered = {}
+    covered: dict[str, str] = {}
     for uri in files:
         if uri.lower().endswith(".vrt"):
             from sarforge.io.readers.vrt import linked_files

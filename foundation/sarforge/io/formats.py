@@ -51,7 +51,7 @@ FORMATS = (
     Format("zipped", _starts(rb"PK\x03\x04")),
     Format("vrt", _holds(b"<VRTDataset")),
     Format("sentinel1", _holds(b"safe/sentinel-1"), r"manifest\.safe"),
-    Format("radarsat2", _holds(b"rs2/prod/schemas"), r"product\.xml"),
+    Format("radarsat2", _holds(b"rs2/prod/"), r"product\.xml"),
     Format("terrasarx", _holds(b"<level1Product"), r"(TSX|TDX|PAZ)1_SAR_.*\.xml"),
     Format("polsarpro", _holds(b"PolarCase"), r"config\.txt"),
     Format("envi", _described_by(".hdr", b"ENVI", replacing=True)),

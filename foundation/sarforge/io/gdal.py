@@ -17,10 +17,12 @@ import rasterio
 from rasterio.abc import FileContainer
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
+from rasterio.session import DummySession
 
 from sarforge.errors import SarforgeError
 from sarforge.image import Georeference, Window
 from sarforge.io.bands import MAX_DECODED_BYTES, Bands, check_expansion, check_shape, without_alpha
+from sarforge.io.evidence import sample
 from sarforge.io.markup import MAX_XML_BYTES, read_xml
 from sarforge.io.source import RESTORE, Source
 
@@ -114,6 +116,7 @@ class Raster:
     @contextmanager
     def session(self) -> Iterator[None]:
         environment = rasterio.Env(
+            session=DummySession(),  # or each call would look up AWS credentials, which is slow
             GDAL_CACHEMAX=_CACHE_BYTES,
             GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR" if self._direct else "FALSE",
             GDAL_ERROR_ON_LIBJPEG_WARNING=True,
@@ -137,13 +140,25 @@ class Raster:
         with self.session():
             return np.asarray(self.dataset.read(window=(rows, cols)))
 
+    def extent(self, band: int, block_row: int, block_col: int) -> tuple[int, int]:
+        """Offset and size in bytes of one block of a TIFF; zeros if it was never written."""
+        with self.session():
+            offset, size = (
+                int(
+                    self.dataset.get_tag_item(f"BLOCK_{name}_{block_col}_{block_row}", "TIFF", band)
+                    or 0
+                )
+                for name in ("OFFSET", "SIZE")
+            )
+        return offset, size
+
     def _georeference(self) -> Georeference | None:
         dataset = self.dataset
         if not dataset.transform.is_identity:
             return Georeference(dataset.crs and dataset.crs.to_wkt(), tuple(dataset.transform)[:6])
         points, crs = dataset.gcps
         gcps = tuple((p.row, p.col, p.x, p.y, p.z or 0.0) for p in points)
-        return Georeference(crs and crs.to_wkt(), gcps=gcps) if gcps else None
+        return Georeference(crs and crs.to_wkt(), gcps=gcps) if gcps else _world_file(self.source)
 
     def bands(self) -> Bands:
         dataset, source = self.dataset, self.source
@@ -164,29 +179,38 @@ class Raster:
                 " ".join(filter(None, [*label, dataset.tags(band).get("POLARIMETRIC_INTERP")]))
                 for band, label in enumerate(labels, 1)
             )
-            bands = Bands(
-                shape, dtype, self._read, names, dataset.nodata, None, self._georeference()
-            )
-            has_alpha = dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha
-        return without_alpha(bands) if has_alpha and dtype.kind == "u" else bands
+            packings = set(zip(dataset.scales, dataset.offsets, strict=True))
+            if len(packings) > 1:
+                raise source.error("its bands are scaled unequally. Use `gdal_translate -unscale`.")
+            place, packing = self._georeference(), packings.pop()
+            bands = Bands(shape, dtype, self._read, names, dataset.nodata, None, place, (), packing)
+            marked_alpha = dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha
+        return without_alpha(bands) if marked_alpha and _ends_with_mask(bands) else bands
+
+
+def _world_file(source: Source) -> Georeference | None:
+    """Its six numbers place the first pixel's centre, where ours place its corner."""
+    if (file := source.sidecar(".tfw", replacing=True)) is None:
+        return None
+    with file.parsing():
+        a, d, b, e, x, y = map(float, file.head.replace(b",", b".").split()[:6])
+    return Georeference(None, (a, b, x - (a + b) / 2, d, e, y - (d + e) / 2))
+
+
+def _ends_with_mask(bands: Bands) -> bool:
+    """GDAL marks any fourth 8-bit band as alpha, even if it is a polarisation."""
+    if bands.dtype.kind != "u":
+        return False
+    return bool(np.isin(sample(bands)[-1], (0, 255, np.iinfo(bands.dtype).max)).all())
 
 
 def open_tiff(source: Source) -> Raster:
-    """With the sidecars that may hold its nodata value and position; refused if cut short."""
+    """With the sidecar that may hold its nodata value and position; refused if cut short."""
     if not source.head:
         raise source.error(f"the file is empty. {RESTORE}")
-    sidecars = [
-        (".aux.xml", source.sidecar(".aux.xml")),
-        (".wld", source.sidecar(".tfw", replacing=True)),
-    ]
-    raster = Raster(source, "GTiff", sidecars)
+    raster = Raster(source, "GTiff", [(".aux.xml", source.sidecar(".aux.xml"))])
     dataset = raster.dataset
     block_rows, block_cols = dataset.block_shapes[0]
-    last = f"{(dataset.width - 1) // block_cols}_{(dataset.height - 1) // block_rows}"
-    with raster.session():
-        extent = [
-            dataset.get_tag_item(f"BLOCK_{field}_{last}", "TIFF", bidx=dataset.count)
-            for field in ("OFFSET", "SIZE")
-        ]
-    source.require_bytes(sum(int(value or 0) for value in extent))
+    last = (dataset.height - 1) // block_rows, (dataset.width - 1) // block_cols
+    source.require_bytes(sum(raster.extent(dataset.count, *last)))
     return raster

@@ -42,6 +42,18 @@ def _without_grey_copies(bands: Bands) -> Bands:
     return bands
 
 
+def _unpacked(bands: Bands) -> Bands:
+    scale, offset = bands.packing
+
+    def read(window: Window) -> np.ndarray:
+        stored = bands.read(window)
+        values = stored.astype(np.float32) * scale + offset
+        return np.where(stored == bands.nodata, np.float32("nan"), values)
+
+    unpacked = replace(bands, dtype=np.dtype(np.float32), read=read, nodata=None)
+    return unpacked.noting(f"Values are stored × {scale:g} + {offset:g}, as the file declares.")
+
+
 def _missing(data: np.ndarray, kind: PixelKind, nodata: float | None) -> np.ndarray | None:
     """(rows, cols), True at nodata. `SarImage.validity` deals with NaN."""
     if kind == "complex":
@@ -71,6 +83,8 @@ def make_scene(
     """
     nodata = bands.nodata if options.nodata is None else options.nodata
     bands = replace(bands, nodata=None if nodata is None or np.isnan(nodata) else nodata)
+    if bands.packing != (1, 0) and bands.dtype.kind != "c":
+        bands = _unpacked(bands)
     if bands.dtype.kind == "c":
         kind = "complex"
     elif kind is None:

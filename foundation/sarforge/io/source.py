@@ -50,14 +50,16 @@ class Source:
 
     def _open(self) -> BinaryIO:
         if not self.is_remote:
-            path = storage.local_path(self.uri)
-            if storage.attempt(self.uri, path.is_fifo):  # opening a pipe would wait for ever
+            # Opening a pipe would wait for ever.
+            if storage.attempt(self.uri, storage.local_path(self.uri).is_fifo):
                 raise self.error("is a pipe, not a file. Save its content to a file.")
             return storage.open_file(self.uri)
         filesystem, path = storage.filesystem(self.uri)
 
         def fetch(start: int, end: int) -> bytes:
-            return storage.attempt(self.uri, lambda: filesystem.cat_file(path, start, end))
+            return storage.attempt(
+                self.uri, lambda: filesystem.cat_file(path, start=start, end=end)
+            )
 
         return ranged_file(fetch, self.size)
 
@@ -93,9 +95,26 @@ class Source:
         stems = [self.name, posixpath.splitext(self.name)[0]] if replacing else [self.name]
         for stem in dict.fromkeys(stems):
             for suffix in (*suffixes, *map(str.upper, suffixes)):
-                if stem + suffix != self.name and (file := self.sibling(stem + suffix)).exists():
+                name = stem + suffix
+                listed = self._namesakes is None or name in self._namesakes
+                if listed and name != self.name and (file := self.sibling(name)).exists():
                     return file
         return None
+
+    @cached_property
+    def _namesakes(self) -> set[str] | None:
+        """Names that could be sidecars, where one listing is cheaper than asking for each."""
+        if self.is_remote and "?" in self.name and self.uri.startswith("http"):
+            return set()  # a signed link opens one object only
+        if not self.uri.startswith("s3://"):
+            return None
+        s3, path = storage.filesystem(self.uri)
+        bucket, _, prefix = f"{posixpath.splitext(path)[0]}.".partition("/")
+        answer = storage.attempt(
+            self.uri, lambda: s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix)
+        )
+        names = {posixpath.basename(entry["Key"]) for entry in answer.get("Contents", ())}
+        return None if answer.get("IsTruncated") else names
 
     def error(self, message: str) -> ReadError:
         return ReadError(f"{self}: {message}")

@@ -41,7 +41,7 @@ def open_variables(
         bands = replace(bands, names=(name,) * bands.shape[0])
         return make_scene(source, format, bands, options, **facts)
 
-    if options.part in variables:
+    if options.part and options.part in variables:
         return scene_of(options.part)
     if options.part and len(images) > 1:
         raise channels.no_such_part(source, options.part, images)

@@ -24,7 +24,23 @@ _NUMERIC = {
 _SAMPLE_IMAGE = "complex_img"
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+_NUMERIC_CLASSES = range(6, 16)
+_COMPLEX_FLAG = 0x800
+_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
 _FIX = "Save it with -v7.3, which is read by window."
+
+
+def _check_tags(source: Source, variable: bytes, order: str) -> None:
+    """A numeric array is flags, dimensions, name, real part and perhaps imaginary part."""
+    flags = struct.unpack_from(f"{order}I", variable, 16)[0]
+    if flags & 0xFF not in _NUMERIC_CLASSES:
+        return
+    offset = 24
+    for _ in range(4 if flags & _COMPLEX_FLAG else 3):
+        word, size = struct.unpack_from(f"{order}II", variable, offset)
+        offset += 8 if word >> 16 else 8 + size + -size % 8  # up to 4 bytes share their tag
+        if word & 0xFFFF not in _DATA_TYPES or offset > len(variable) + 7:
+            raise source.error(f"damaged: a variable has an impossible type or size. {RESTORE}")
 
 
 def _unpacked(source: Source) -> bytes:
@@ -47,6 +63,7 @@ def _unpacked(source: Source) -> bytes:
             piece = tag + inflater.decompress(inflater.unconsumed_tail, claimed + 1)
             if not inflater.eof or len(piece) != claimed + 8:
                 raise source.error(f"damaged: a compressed variable has the wrong size. {RESTORE}")
+        _check_tags(source, piece, order)
         pieces.append(piece)
         offset, total = end, total + len(piece)
     return b"".join(pieces)
@@ -59,9 +76,12 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         source.limit(math.prod(shape), MAX_DECODED_BYTES, name, _FIX)
         return np.asarray(loadmat(io.BytesIO(content), variable_names=[name])[name])
 
+    listed = whosmat(io.BytesIO(content))
+    if len({name for name, *_ in listed}) < len(listed):
+        raise source.error(f"damaged: two variables share a name. {RESTORE}")
     variables = {
         name: Variable(shape, partial(load, name, shape))
-        for name, shape, matlab_class in whosmat(io.BytesIO(content))
+        for name, shape, matlab_class in listed
         if matlab_class in _NUMERIC
     }
     if _SAMPLE_IMAGE not in variables or options.part in variables:

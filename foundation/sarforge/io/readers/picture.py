@@ -1,6 +1,7 @@
 """JPEG, PNG and BMP, decoded whole."""
 
 import io
+from collections.abc import Callable
 
 import numpy as np
 from PIL import BmpImagePlugin, ImageFile, JpegImagePlugin, PngImagePlugin
@@ -11,7 +12,7 @@ from sarforge.io.options import ReadOptions
 from sarforge.io.scene import Scene
 from sarforge.io.source import RESTORE, Source
 
-_DECODERS = {
+_DECODERS: dict[bytes, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
     b"\xff": JpegImagePlugin.JpegImageFile,
     b"\x89": PngImagePlugin.PngImageFile,
     b"B": BmpImagePlugin.BmpImageFile,

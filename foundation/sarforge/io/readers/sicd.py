@@ -21,8 +21,8 @@ from sarforge.io.strided import StridedArray
 _COMPONENTS = {"RE32F_IM32F": ">f4", "RE16I_IM16I": ">i2", "AMP8I_PHS8I": "u1"}
 _FILE_LENGTH_FIELD = slice(342, 354)
 _MAX_POLYNOMIAL_ORDER = 32
-# It warns of each header field that strays from the profile, as real products' fields do.
-logging.getLogger("jbpy").setLevel(logging.ERROR)
+# It logs each header field that strays from the profile, as real products' fields do.
+logging.getLogger("jbpy").setLevel(logging.CRITICAL)
 
 
 def _metadata(source: Source, nitf: jbpy.Jbp) -> Node:
@@ -111,7 +111,7 @@ def _calibration(sicd: Node) -> Callable[[Window], np.ndarray] | None:
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
     source.require_bytes(int(source.head[_FILE_LENGTH_FIELD]))
     with source.open() as file:
-        nitf = jbpy.Jbp().load(file)
+        nitf = jbpy.Jbp().load(file)  # type: ignore[arg-type]
     sicd = _metadata(source, nitf)
     collector = sicd.get("CollectionInfo/CollectorName")
     scene = make_scene(

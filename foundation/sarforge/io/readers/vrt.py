@@ -128,7 +128,7 @@ def _paste(node: Node, opener: Opener) -> Callable[[Window, np.ndarray], None]:
             np.add(placed[:2], placed[2:]),
             raster.shape[1:] - shift,
         ]
-        size = np.min(ends, axis=0) - start
+        size = np.array(ends).min(axis=0) - start
         if size.min() <= 0:
             return
         values = raster.read(Window(*(start + shift).tolist(), *size.tolist()))[index]
@@ -216,11 +216,15 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
             parts.append(_raw_band(node, dtype, rows, cols))
         else:
             parts.append(_mosaic_band(node, dtype, rows, cols, opener))
+    packings = {(node.number("Scale", 1), node.number("Offset", 0)) for node in nodes}
+    if len(packings) > 1:
+        raise _unsupported(root, "scales its bands unequally")
     nodata = nodes[0].get("NoDataValue")
     bands = replace(
         joined(vrt, parts),
         names=tuple(f"{node.get('Description')} {node.get('UnitType')}" for node in nodes),
         nodata=float(nodata) if nodata else None,
         georeference=_georeference(root),
+        packing=packings.pop(),
     )
     return [make_scene(source, "VRT", bands, options)]
