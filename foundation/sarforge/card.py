@@ -95,21 +95,16 @@ def _preprocessing(info: "ModelInfo") -> str:
     return "\n".join(f"{number}. {step}" for number, step in enumerate(steps, 1))
 
 
-def _is_rows(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and all(isinstance(r, dict) for r in value)
-
-
-def _results(values: Mapping[str, Any]) -> list[str]:
-    """Any command's JSON: its plain fields as a list, and each list of records as a table."""
-    plain = {k: v for k, v in values.items() if not _is_rows(v) and v not in (None, [], {}, "")}
-    parts = ["\n".join(f"- {_text(key)}: {_text(value)}" for key, value in plain.items())]
-    for rows in filter(_is_rows, values.values()):
-        if any(_is_rows(value) for row in rows for value in row.values()):
-            parts += [part for row in rows for part in _results(row)]
-        else:
-            columns = list(dict.fromkeys(key for row in rows for key in row))
-            parts.append(_table(columns, [[row.get(key) for key in columns] for row in rows]))
-    return parts
+def _evaluation(evaluation: Mapping[str, Any]) -> str:
+    rows = evaluation["results"]
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    facts = {key: value for key, value in evaluation.items() if key not in ("name", "results")}
+    parts = [
+        f"### {_text(evaluation.get('name') or 'Scores')}",
+        "\n".join(f"- {_text(key.capitalize())}: {_text(value)}" for key, value in facts.items()),
+        _table(columns, [[row.get(key) for key in columns] for row in rows]),
+    ]
+    return "\n\n".join(filter(None, parts))
 
 
 def model_card(
@@ -122,11 +117,7 @@ def model_card(
     """`name` is the model's in a registry. `usage` replaces the Python example."""
     load = f"sarforge.load({json.dumps(name or 'path/to/this/folder')})"
     usage = usage or f'import sarforge\n\nmodel = {load}\nmodel.embed(sarforge.read("scene.tif"))'
-    results = [
-        part
-        for number, evaluation in enumerate(evaluations, 1)
-        for part in [f"### Evaluation {number}", *_results(evaluation)]
-    ]
+    results = list(map(_evaluation, evaluations))
     parts = [
         f"# {_text(name or f'{info.method} model')}",
         _text(note),

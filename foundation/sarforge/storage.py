@@ -268,7 +268,8 @@ def _objects(uri: Uri) -> dict[str, int]:
         found = _remote(uri, lambda fs, path: fs.find(path, detail=True)).items()
         return {p.removeprefix(root): int(i["size"]) for p, i in found if p.startswith(root)}
     bucket, _, prefix = f"{filesystem(uri)[1]}/".partition("/")
-    sizes, query = {}, {"Bucket": bucket, "Prefix": prefix}
+    sizes: dict[str, int] = {}
+    query = {"Bucket": bucket, "Prefix": prefix}
     while True:
         page = _remote(uri, lambda s3, _: s3.call_s3("list_objects_v2", **query))
         sizes |= {entry["Key"][len(prefix) :]: entry["Size"] for entry in page.get("Contents", [])}

@@ -50,8 +50,8 @@ def run_onnx(path, pixels):
 
 @pytest.mark.parametrize(
     "network",
-    [VIT, VIT | {"stem": [2, 4], "image": 32}, CONVNET | {"channels": 3}],
-    ids=["vit", "vit with stem", "convnet of three channels"],
+    [VIT, VIT | {"stem": [2, 4], "image": 32}],
+    ids=["vit", "vit with stem"],
 )
 def test_onnx_runtime_reproduces_features_from_raw_amplitude(export, network):
     model = tiny_model(network)
@@ -83,16 +83,16 @@ def test_onnx_runtime_reproduces_every_map_from_an_slc_that_is_off_centre(export
     assert b"sarforge/export/graph.py" not in (tmp_path / "folder" / "model.onnx").read_bytes()
 
 
-def test_a_fixed_level_keeps_brightness_and_a_wrong_graph_is_not_written(export, monkeypatch):
-    model, image = tiny_model(), np.abs(slc(1, 16, 16, 30))
-    path = export(model, "m.onnx", "--level", 5, "--json").json["path"]
+def test_a_convnet_keeps_a_fixed_level_and_a_wrong_graph_is_not_written(export, monkeypatch):
+    model, image = tiny_model(CONVNET | {"channels": 3}), np.abs(slc(2, 16, 16, 30))
+    path = export(model, "m.onnx", "--level", 5, "--channels", 2, "--json").json["path"]
     found = run_onnx(path, image[None])["embedding"][0]
     np.testing.assert_allclose(found, model.embed(image, level=5), 0, 1e-4)
     assert np.abs(found - model.embed(image)).max() > 1e-3
 
     monkeypatch.setattr(onnx_file, "_convert", lambda _: onnx_file.onnx.load(path))
     with pytest.raises(ModelError, match="ONNX Runtime differs"):
-        onnx_file.export_onnx(tiny_model(seed=1), f"{path}.2")
+        onnx_file.export_onnx(model, f"{path}.2", channels=2, level=6)
     assert not onnx_file.storage.exists(f"{path}.2")
 
 

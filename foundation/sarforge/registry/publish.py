@@ -1,6 +1,5 @@
 """Publishing a checkpoint, with the evaluation results for its card."""
 
-import json
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -8,27 +7,12 @@ from typing import Any
 from sarforge import storage
 from sarforge.card import model_card, redacted
 from sarforge.checkpoint import CARD, CONFIG, FINGERPRINTS, WEIGHTS
-from sarforge.errors import ModelError, ReadError
+from sarforge.errors import ModelError
 from sarforge.model import load
 from sarforge.references import resolve
 from sarforge.registry.names import check_alias, check_name
 from sarforge.registry.release import Release, checksum
 from sarforge.registry.store import Registry
-from sarforge.text import read_text
-
-MAX_EVALUATION_BYTES = 4 * 2**20
-
-
-def read_evaluation(uri: storage.Uri) -> dict[str, Any]:
-    """A file that holds what `sarforge eval ... --json` printed."""
-    text, fix = read_text(uri, MAX_EVALUATION_BYTES), "Save what `sarforge eval ... --json` prints."
-    try:
-        values = redacted(json.loads(text, parse_constant=lambda _: None))
-    except (ValueError, RecursionError) as cause:
-        raise ReadError(f"{storage.redact(uri)}: not valid JSON ({cause}). {fix}") from None
-    if not isinstance(values, dict) or not values.get("results"):
-        raise ReadError(f"{storage.redact(uri)}: holds no results. {fix}")
-    return values
 
 
 def publish(

@@ -38,7 +38,7 @@ class Release(BaseModel):
     sensors: tuple[str, ...] = ()
     note: str = ""
     evaluations: tuple[dict[str, Any], ...] = ()
-    """What `sarforge eval ... --json` printed."""
+    """Each has a "name", lines of text, and rows of scores under "results"."""
     sha256: dict[str, Annotated[str, Field(pattern="^[0-9a-f]{64}$")]]
 
     @field_validator("sha256")

@@ -9,9 +9,11 @@ import typer
 
 from sarforge import storage
 from sarforge.errors import ConfigError
+from sarforge_platform.cli.import_model import import_model
 from sarforge_platform.cli.output import JsonFlag, emit, table
 
-app = typer.Typer(help="Publish, pull and export models.", no_args_is_help=True)
+app = typer.Typer(help="Publish, pull, export and import models.", no_args_is_help=True)
+app.command("import")(import_model)
 
 RefArgument = Annotated[
     str, typer.Argument(metavar="REF", help="A checkpoint, a run, name[@version] or a link.")
@@ -42,7 +44,7 @@ def publish(
     name: Annotated[str, typer.Argument(metavar="NAME", help="Its name in the registry.")],
     evaluation: Annotated[
         list[str] | None,
-        typer.Option(metavar="FILE", help="Output of `sarforge eval ... --json`; may be repeated."),
+        typer.Option(metavar="URI", help="Results of `sarforge eval`; by default RUN/eval."),
     ] = None,
     alias: Annotated[
         list[str] | None, typer.Option(help="Also move this alias here; may be repeated.")
@@ -52,12 +54,17 @@ def publish(
     as_json: JsonFlag = False,
 ) -> None:
     """Add a model to the registry, as the next version of NAME."""
+    from sarforge.model import load
+    from sarforge.references import resolve
     from sarforge.registry import publish as publishing
     from sarforge.registry.store import Registry
+    from sarforge_platform.card_results import card_results
 
-    store, results = Registry(registry), list(map(publishing.read_evaluation, evaluation or ()))
-    release = publishing.publish(ref, name, store, note, results, alias or ())
-    emit(release.summary() | {"registry": str(store)}, f"{release.ref} is in {store}", as_json)
+    store, folder = Registry(registry), resolve(ref, registry)
+    results = card_results(load(folder), evaluation or (), folder.removesuffix("/model"))
+    release = publishing.publish(folder, name, store, note, results, alias or ())
+    text = f"{release.ref} is in {store}. Evaluations on its card: {len(results)}."
+    emit(release.summary() | {"registry": str(store)}, text, as_json)
 
 
 @app.command("list")
