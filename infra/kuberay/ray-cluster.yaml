@@ -1,0 +1,52 @@
+# A standing cluster that grows from 0 to 64 GPUs, for `ray job submit`. See docs/clusters.md.
+apiVersion: ray.io/v1
+kind: RayCluster
+metadata:
+  name: sarforge
+spec:
+  rayVersion: "2.61.0"
+  authOptions:
+    mode: token
+  enableInTreeAutoscaling: true
+  autoscalerOptions:
+    version: v2
+    idleTimeoutSeconds: 300
+  headGroupSpec:
+    rayStartParams:
+      num-cpus: "0"  # the head runs the job's driver, and no tasks
+    template:
+      metadata:
+        annotations:
+          cluster-autoscaler.kubernetes.io/safe-to-evict: "false"
+      spec:
+        serviceAccountName: sarforge
+        restartPolicy: Never
+        containers:
+          - name: ray-head
+            image: sarforge:latest  # CHANGE: where you pushed it
+            envFrom:
+              - secretRef: {name: sarforge-s3, optional: true}
+            resources:
+              requests: {cpu: "4", memory: 16Gi}
+              limits: {cpu: "4", memory: 16Gi}
+  workerGroupSpecs:
+    - groupName: gpu
+      replicas: 0
+      minReplicas: 0
+      maxReplicas: 16
+      rayStartParams: {}
+      template:
+        spec:
+          serviceAccountName: sarforge
+          restartPolicy: Never
+          tolerations:
+            - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
+          containers:
+            - name: ray-worker
+              image: sarforge:latest  # CHANGE: as above
+              envFrom:
+                - secretRef: {name: sarforge-s3, optional: true}
+              # CHANGE: a little under one of your nodes. The CPUs also read the shards.
+              resources:
+                requests: {cpu: "40", memory: 160Gi, nvidia.com/gpu: "4"}
+                limits: {cpu: "40", memory: 160Gi, nvidia.com/gpu: "4"}

@@ -1,0 +1,121 @@
+"""The cluster files, as far as they can be checked without a cluster."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import ray
+import yaml
+from botocore.session import get_session
+from botocore.validate import validate_parameters
+from ray.autoscaler._private.kuberay.autoscaling_config import (
+    _derive_autoscaling_config_from_ray_cr,
+)
+from ray.autoscaler._private.util import prepare_config, validate_config
+
+from sarforge_platform.recipe import load_recipe
+
+REPOSITORY = Path(__file__).parents[2]
+INFRA = REPOSITORY / "infra"
+KUBERNETES = "1.33"
+FIELDS = yaml.safe_load(Path(__file__).with_name("kuberay-fields.yaml").read_text())
+
+
+def read(name):
+    return yaml.safe_load((INFRA / name).read_text())
+
+
+@pytest.fixture(params=["ray-cluster.yaml", "ray-job.yaml"])
+def resource(request):
+    return read(f"kuberay/{request.param}")
+
+
+@pytest.fixture
+def cluster(resource):
+    return resource["spec"].get("rayClusterSpec", resource["spec"])
+
+
+def test_kuberay_resources_use_only_fields_of_its_api(resource, cluster):
+    jsonschema.validate(resource, FIELDS)
+    cluster["authOption"] = cluster.pop("authOptions")
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(resource, FIELDS)
+
+
+def test_pods_meet_the_schema_of_kubernetes_and_can_reach_s3(cluster):
+    account = read("kuberay/service-account.yaml")
+    kubernetes_validate.validate(account, KUBERNETES, strict=True)
+    for group in [cluster["headGroupSpec"], *cluster["workerGroupSpecs"]]:
+        pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {}, **group["template"]}
+        kubernetes_validate.validate(pod, KUBERNETES, strict=True)
+        assert pod["spec"]["serviceAccountName"] == account["metadata"]["name"]
+        assert pod["spec"]["containers"][0]["envFrom"][0]["secretRef"]["name"] == "sarforge-s3"
+    pod["spec"]["containers"][0]["envfrom"] = []
+    with pytest.raises(kubernetes_validate.ValidationError):
+        kubernetes_validate.validate(pod, KUBERNETES, strict=True)
+
+
+def gpu_range(config):
+    types = config["available_node_types"].values()
+    return [
+        sum(node.get(bound, 0) * node["resources"].get("GPU", 0) for node in types)
+        for bound in ("min_workers", "max_workers")
+    ]
+
+
+def test_rays_autoscaler_reads_the_kuberay_cluster_as_0_to_64_gpus(cluster):
+    config = _derive_autoscaling_config_from_ray_cr(
+        {"metadata": {"name": "sarforge", "namespace": "default"}, "spec": cluster}
+    )
+    assert cluster["enableInTreeAutoscaling"] and gpu_range(config) == [0, 64]
+    assert cluster["authOptions"] == {"mode": "token"}
+    assert cluster["rayVersion"].split(".")[:2] == ray.__version__.split(".")[:2]
+
+
+def test_the_rayjob_runs_a_script_and_a_recipe_that_exist():
+    _, script, recipe, *words = shlex.split(read("kuberay/ray-job.yaml")["spec"]["entrypoint"])
+    assert (REPOSITORY / script.removeprefix("/opt/sarforge/")).is_file()
+    assert load_recipe(recipe, [word for word in words if "=" in word]).cluster.gpus
+
+
+def test_the_aws_cluster_meets_the_schemas_of_ray_and_ec2():
+    config = prepare_config(read("aws.yaml"))
+    validate_config(config)
+    run_instances = get_session().get_service_model("ec2").operation_model("RunInstances")
+    nodes = {name: node["node_config"] for name, node in config["available_node_types"].items()}
+    for node in nodes.values():
+        validate_parameters(node | {"MinCount": 1, "MaxCount": 1}, run_instances.input_shape)
+        assert node["InstanceType"] in run_instances.input_shape.members["InstanceType"].enum
+    assert "InstanceMarketOptions" not in nodes["head"]
+    assert nodes["gpu"]["InstanceMarketOptions"] == {"MarketType": "spot"}
+    assert gpu_range(config) == [0, 64]
+    assert "--env AWS_EC2_METADATA_DISABLED=false" in config["docker"]["run_options"]
+    with pytest.raises(jsonschema.ValidationError):
+        validate_config(config | {"max_worker": 1})
+
+
+@pytest.mark.parametrize(
+    ("linter", "file"), [("hadolint", "Dockerfile"), ("shellcheck", "slurm.sh")]
+)
+def test_linters_find_nothing(linter, file):
+    program = shutil.which(linter, path=Path(sys.executable).parent) or shutil.which(linter)
+    if not program:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{linter} is not installed")
+    result = subprocess.run([program, INFRA / file], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_all_that_the_image_copies_exists_and_is_in_its_context():
+    context = (INFRA / "Dockerfile.dockerignore").read_text().split()
+    sources = re.findall(r"^COPY (.+) \S+$", (INFRA / "Dockerfile").read_text(), re.MULTILINE)
+    copied = " ".join(sources).split()
+    assert "constraints.txt" in copied
+    assert [name for name in copied if not (REPOSITORY / name).exists()] == []
+    assert [name for name in copied if f"!{name}" not in context] == []
