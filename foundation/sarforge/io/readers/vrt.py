@@ -122,7 +122,7 @@ def _paste(node: Node, opener: Opener) -> Callable[[Window, np.ndarray], None]:
     nodata = float(node.get("NODATA")) if node.get("NODATA") else None
 
     def paste(window: Window, out: np.ndarray) -> None:
-        start = np.max([window[:2], placed[:2], -shift], axis=0)
+        start = np.array([window[:2], placed[:2], -shift]).max(axis=0)
         ends = [
             np.add(window[:2], window[2:]),
             np.add(placed[:2], placed[2:]),
