@@ -89,6 +89,6 @@ def write_maps(
                     dataset.descriptions = _band_names(layer, len(block), scene, classes)
                     if layer == "classes":
                         dataset.update_tags(**{f"CLASS_{i}": n for i, n in enumerate(classes)})
-                area = [(part.start, part.stop) for part in window.slices]
+                area = tuple((part.start, part.stop) for part in window.slices)
                 datasets[uri].write(block, window=area)
     return list(datasets)

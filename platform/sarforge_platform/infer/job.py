@@ -72,7 +72,7 @@ class Job(BaseModel, frozen=True):
         local = self.options.local or (len(tasks) <= 1 and not os.environ.get("RAY_ADDRESS"))
         results: list[Result | None] = [None] * len(tasks)
         with (
-            mapper(local, **({"gpus": 1} if self.options.gpu else {})) as apply,
+            mapper(local, int(self.options.gpu)) as apply,
             progress(title, len(tasks)) as show,
         ):
             if self.options.gpu and not (torch.cuda.is_available() if local else capacity()["GPU"]):
