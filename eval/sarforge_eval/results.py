@@ -98,7 +98,7 @@ def find_results(out: storage.Uri) -> list[str]:
 
 def _class_rows(result: Result) -> Iterable[Row]:
     for row in result.results:
-        names = {k: row[k] for k in ("features", "head", "shots", "k", "fraction") if k in row}
+        names: Row = {k: row[k] for k in ("features", "head", "shots", "k", "fraction") if k in row}
         for index, name in enumerate(result.classes):
             scores = {score: values[index] for score, values in row["per_class"].items()}
             yield {**names, "class": name, **scores}

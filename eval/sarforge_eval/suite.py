@@ -10,8 +10,10 @@ from pydantic import Field
 
 from sarforge import storage
 from sarforge.errors import ConfigError, DataError, SarforgeError
+from sarforge.labels import survey_masks
 from sarforge.model import FrozenModel
 from sarforge.settings import Settings, parse_yaml, read_yaml, validate
+from sarforge.simulate.city import LAND_COVER
 from sarforge_eval.cache import Cache, model_digest
 from sarforge_eval.data.source import DataOptions
 from sarforge_eval.models import TIMM, UnsuitableModelError, load_model, model_names
@@ -76,7 +78,15 @@ def read_suite(path: storage.Uri, root: storage.Uri | None = None) -> list[Probe
             f"{name}: not a folder that `sarforge simulate` wrote. "
             "For other data, give a YAML file that lists the probes."
         )
+    for entry in entries:
+        if entry["probe"] == "segment":
+            entry["classes"] = _simulated_classes(storage.join(path, entry["data"], "train/masks"))
     return parse_suite({"probes": entries}, path, name)
+
+
+def _simulated_classes(masks: str) -> tuple[str, ...]:
+    files = [storage.join(masks, name) for name in storage.list_files(masks)]
+    return LAND_COVER if max(survey_masks(files).codes) > 1 else ("other", "building")
 
 
 def parse_suite(values: Mapping[str, Any], root: storage.Uri, origin: str) -> list[Probe]:

@@ -83,7 +83,8 @@ def side_by_side(results: Sequence[Result]) -> list[tuple[str, Row]]:
             is_own = several and row["features"] in ("random", "clutter")
             name = series_name(row) + f" ({result.model})" * is_own
             controls[name, budget(row)] = (name, row)
-    return models + list(controls.values())
+    kinds = list(dict.fromkeys(row["features"] for _, row in controls.values()))
+    return models + sorted(controls.values(), key=lambda named: kinds.index(named[1]["features"]))
 
 
 def main_table(results: Sequence[Result]) -> Table:

@@ -61,7 +61,7 @@ def _find_header(text: str, name: str) -> tuple[str, list[str]]:
 def _locate(folder: str, path: str) -> str | None:
     path = path.replace("\\", "/").removeprefix("./")
     for form in dict.fromkeys([path, *(unicodedata.normalize(f, path) for f in ("NFC", "NFD"))]):
-        uri = form if storage.is_remote(form) or form[0] == "/" else storage.join(folder, form)
+        uri = form if storage.is_remote(form) or form[:1] == "/" else storage.join(folder, form)
         if storage.exists(uri):
             return uri
     return None

@@ -59,7 +59,7 @@ def _respelled(entries: list[Entry]) -> list[Entry]:
     spellings: dict[str, dict[tuple[object, ...], set[str]]] = defaultdict(lambda: defaultdict(set))
     for entry in entries:
         spellings[fold(entry.label)][entry.split, entry.depression_deg].add(entry.label)
-    common = {}
+    common: dict[str, str] = {}
     for by_part in spellings.values():
         names = sorted(set().union(*by_part.values()))
         if any(len(together) > 1 for together in by_part.values()):

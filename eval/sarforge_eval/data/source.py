@@ -21,6 +21,10 @@ SPLIT_NAMES = {
     **dict.fromkeys(("validation", "val", "valid"), "validation"),
     **dict.fromkeys(("test", "testing"), "test"),
 }
+_TEST_SPLIT = re.compile(
+    r"/15_deg(/|$)|/test(ing)?([-_ ]?(set|split|data))?(/images)?(/[^/]+\.\w+|\.[ct]sv)?$",
+    re.IGNORECASE,
+)
 
 
 def _listed(value: Any) -> Any:
@@ -56,12 +60,11 @@ def split_folders(uri: str) -> dict[str, str]:
 
 def refuse_test_split(uri: str) -> None:
     """For data that steers training or a choice of settings."""
-    for part in storage.absolute(uri).casefold().split("/")[-2:]:
-        if re.fullmatch(r"test(ing)?([-_ ]?(set|split|data))?(\.[ct]sv)?|15_deg", part):
-            raise DataError(
-                f"{storage.redact(uri)}: is a test split, which must not guide training or a "
-                "sweep. Give the training or validation split, or the folder that holds them all."
-            )
+    if _TEST_SPLIT.search(storage.absolute(uri)):
+        raise DataError(
+            f"{storage.redact(uri)}: is a test split, which must not guide training or a sweep. "
+            "Give the training or validation split, or the folder that holds them all."
+        )
 
 
 def read_image(uri: str, options: ReadOptions) -> SarImage:

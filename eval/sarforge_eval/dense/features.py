@@ -13,7 +13,7 @@ from sarforge.signal.scaling import LogScaling
 STRIDE = 4
 """Pixels for each cell of the grid."""
 MAX_BYTES = 8 * 2**30
-_TILE = 128
+_TILE, _ATTENTION_TILE, _MARGIN = 256, 128, 16
 _FLOAT16_MAX = 65_000
 
 
@@ -21,29 +21,36 @@ _FLOAT16_MAX = 65_000
 def dense_features(model: FrozenModel, image: SarImage, level: float) -> Tensor:
     """(⌈rows / 4⌉, ⌈cols / 4⌉, features) float16: every map of every polarisation, side by side.
 
-    The network sees tiles of at most 128², so that a ViT's cost is linear in the area.
+    The network sees tiles, so that a ViT's cost is linear in the area. Each has a margin that is
+    then cut off, since features near a network's zero padding say more of it than of the scene.
     """
-    pixels = model.prepare(image, level)
-    multiple = int(np.lcm(model.network.multiple, STRIDE))
-    padding = [(0, 0), (0, 0), *((0, -side % multiple) for side in pixels.shape[2:])]
-    pixels = torch.from_numpy(np.pad(pixels.cpu().numpy(), padding, mode="symmetric"))
-    rows, cols = (_tile_sizes(side, multiple) for side in pixels.shape[2:])
+    pixels, rows, cols = model.prepare(image, level), *image.oriented().data.shape[1:]
+    multiple = int(np.lcm(model.network.multiple, 2 * STRIDE))
+    margin = -(-2 * _MARGIN // multiple) * multiple // 2
+    padding = [(0, 0), (0, 0), *((margin, margin + -side % multiple) for side in (rows, cols))]
+    padded = np.pad(pixels[..., :rows, :cols].cpu().numpy(), padding, mode="symmetric")
+    side = _ATTENTION_TILE if model.network.config.name in ("vit", "timm") else _TILE
+    inner = slice(margin // STRIDE, -margin // STRIDE)
+
+    def tile(down: tuple[int, int], across: tuple[int, int]) -> Tensor:
+        window = padded[..., down[0] : down[1] + 2 * margin, across[0] : across[1] + 2 * margin]
+        return _of_tile(model, torch.from_numpy(window))[inner, inner]
+
     strips = [
-        torch.cat([_of_tile(model, tile) for tile in strip.split(cols, 3)], 1)
-        for strip in pixels.split(rows, 2)
+        torch.cat([tile(down, across) for across in _spans(cols, side, multiple)], 1)
+        for down in _spans(rows, side, multiple)
     ]
-    down, across = (-(-side // STRIDE) for side in image.oriented().data.shape[1:])
-    return torch.cat(strips)[:down, :across]
+    return torch.cat(strips)[: -(-rows // STRIDE), : -(-cols // STRIDE)]
 
 
-def _tile_sizes(side: int, multiple: int) -> list[int]:
-    """As equal as `multiple` allows."""
-    parts = np.array_split(np.arange(side // multiple), -(-side // max(_TILE, multiple)))
-    return [multiple * len(part) for part in parts]
+def _spans(size: int, side: int, multiple: int) -> list[tuple[int, int]]:
+    """Starts and ends of tiles of about `side` that cover `size`, as equal as `multiple` allows."""
+    parts = np.array_split(np.arange(-(-size // multiple)), -(-size // max(side, multiple)))
+    return [(multiple * part[0], multiple * (part[-1] + 1)) for part in parts]
 
 
 def _of_tile(model: FrozenModel, tile: Tensor) -> Tensor:
-    size = [side // STRIDE for side in tile.shape[2:]]
+    size = (tile.shape[2] // STRIDE, tile.shape[3] // STRIDE)
     maps = [
         F.adaptive_avg_pool2d(level, size)
         if level.shape[2] >= size[0]

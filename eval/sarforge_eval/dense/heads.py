@@ -89,7 +89,7 @@ def _trained(
     task: Task,
     features_of: Callable[[SarImage], Tensor],
 ) -> Predictor:
-    """Cross-entropy for classes; squared error of log(1 + height) for heights."""
+    """Cross-entropy, with each class weighted by 1 / √pixels; or squared error of log(1 + h)."""
     device, cells = task.model.device, labelled_cells(task.regions)
     features = [features_of(region.image) for region in task.regions]
     images = [log_image(region.image, task.level).permute(1, 2, 0) for region in task.regions]
@@ -125,14 +125,20 @@ def _trained(
         )
         output, target = forward(maps, image), target.to(device)
         if task.classes:
-            return F.cross_entropy(output, target.long(), ignore_index=UNLABELLED)
+            return F.cross_entropy(output, target.long(), weights, ignore_index=UNLABELLED)
         known = target.isfinite()
         return ((output[:, 0] + offset - target.nan_to_num()) ** 2 * known).sum() / known.sum()
 
-    offset = 0.0 if task.classes else float(torch.cat([t.flatten() for t in targets]).nanmean())
+    labels = torch.cat([target.flatten() for target in targets])
+    if task.classes:
+        weights = labels.bincount(minlength=UNLABELLED)[: len(task.classes)].clamp_min(1) ** -0.5
+        weights = weights.to(device)
+    else:
+        offset = float(labels.nanmean())
     with seeded(task.seed):
         network = network_class(len(mean), images[0].shape[2], len(task.classes) or 1).to(device)
         fit({network: _LEARNING_RATE}, loss, task.config.steps)
+    network.eval()
 
     @torch.no_grad()
     def predict(image: SarImage) -> np.ndarray:

@@ -13,9 +13,8 @@ def _enlarged(maps: Tensor, factor: int, like: Tensor) -> Tensor:
 
 
 def _conv(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
-    layer = nn.Conv2d(inputs, outputs, 3, stride, padding=1)
-    nn.init.kaiming_normal_(layer.weight)
-    return nn.Sequential(layer, nn.LeakyReLU(0.1, inplace=True))
+    layer = nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False)
+    return nn.Sequential(layer, nn.BatchNorm2d(outputs, momentum=0.2), nn.ReLU(inplace=True))
 
 
 class Linear(nn.Module):

@@ -44,8 +44,8 @@ def run_dense(
     for control in config.controls:
         if control in _PLAIN_CONTROLS:
             fitters[control] = {None: _PLAIN_CONTROLS[control]}
-        elif on_features := {n: f for n, f in fitters["model"].items() if n in _FEATURE_HEADS}:
-            fitters[control] = on_features
+        elif on_features := [name for name in names if name in _FEATURE_HEADS]:
+            fitters[control] = {name: partial(fit_head, name) for name in on_features}
 
     shown = sorted(scenes.test, key=_variety, reverse=True)[:_SHOWN_REGIONS]
     settings = config.model_dump(exclude={"data", "labels", "controls", "heads", "sensor"})
@@ -117,7 +117,7 @@ def _evaluate(
     for head, fraction in dict.fromkeys(step[:2] for step in plan):
         draws = [index for index, step in enumerate(plan) if step[:2] == (head, fraction)]
         scores = [scores_of(total, left_out) for total in totals[draws]]
-        row = {"features": kind, "head": head, "fraction": fraction}
+        row: Row = {"features": kind, "head": head, "fraction": fraction}
         rows.append(row | summarise(scores, "f1" if scenes.classes else "log_rmse"))
         if scenes.classes:
             confusion = totals[draws].sum(0)

@@ -15,7 +15,7 @@ from sarforge_eval.data.chips import ChipSet
 
 PCA_COMPONENTS = 50
 _RESIZED_SIDE = 128
-_CHIPS_PER_UPDATE = 256
+_CHIPS_PER_BATCH = {"cpu": 16, "cuda": 256}  # a CPU is fastest while the maps fit its cache
 
 
 def normalised(features: np.ndarray) -> np.ndarray:
@@ -24,10 +24,10 @@ def normalised(features: np.ndarray) -> np.ndarray:
 
 
 def embed(model: FrozenModel, images: Sequence[SarImage], level: float, title: str) -> np.ndarray:
-    parts = []
+    parts, step = [], _CHIPS_PER_BATCH.get(model.device.type, 64)
     with progress(title, len(images)) as update:
-        for start in range(0, len(images), _CHIPS_PER_UPDATE):
-            parts.append(model.embed_many(images[start : start + _CHIPS_PER_UPDATE], level))
+        for start in range(0, len(images), step):
+            parts.append(model.embed_many(images[start : start + step], level))
             update(start + len(parts[-1]))
     return normalised(np.concatenate(parts))
 

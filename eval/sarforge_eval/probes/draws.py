@@ -44,7 +44,7 @@ class LabelDraws:
         chips, scores, confusions = self.chips, [], []
         truth = chips.labels[chips.test]
         angles = np.array([chips.entries[index].depression_deg or 0 for index in chips.test])
-        apart = np.unique(angles) if chips.protocol == "mstar-depression" else []
+        apart = np.unique(angles if chips.protocol == "mstar-depression" else angles[:0])
         for labelled in self.labelled(shots):
             predicted, scored = classify(labelled), ~np.isin(chips.test, labelled)
             confusions.append(

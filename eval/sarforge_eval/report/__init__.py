@@ -15,12 +15,12 @@ from sarforge_eval.report.inputs import gather
 
 __all__ = ["write_report"]
 
-SECTIONS = ("overview", "probes", "training")
+SECTIONS = ("overview", "sweep", "probes", "training")
 REPORT = "report.html"
 
 
 def write_report(folders: Sequence[storage.Uri], out: storage.Uri | None = None) -> str:
-    """Report on runs and results folders. Returns the page's URI: by default in the first folder."""
+    """Report on runs and results folders. Returns the page's URI, by default in the first."""
     inputs = gather(folders)
     modules = (import_module(f"{__name__}.{name}") for name in SECTIONS)
     sections = [section for module in modules for section in module.sections(inputs)]

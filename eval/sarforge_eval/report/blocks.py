@@ -56,6 +56,7 @@ class Pictures(Block):
     kind: ClassVar[str] = "pictures"
     rows: Sequence[Sequence[tuple[str, str]]]
     """The caption and data URI of each."""
+    small: bool = False
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ def step_curves(lines: Sequence[Line], columns: int) -> str:
 
 def scatter(points: np.ndarray, colours: Sequence[str], columns: int) -> str:
     def draw(axes: Axes) -> None:
-        axes.scatter(*points.T, c=colours, s=14, linewidths=0, alpha=0.85)
+        axes.scatter(points[:, 0], points[:, 1], c=colours, s=14, linewidths=0, alpha=0.85)
         axes.set_axis_off()
 
     return chart(draw, columns)

@@ -10,6 +10,7 @@ from sarforge import storage
 from sarforge.checkpoint import CONFIG, ModelInfo, read_info
 from sarforge.errors import DataError
 from sarforge_eval.models import model_names
+from sarforge_eval.probes import PROBES
 from sarforge_eval.results import Result, find_results, read_result
 from sarforge_eval.suite import RUN_RESULTS
 
@@ -61,6 +62,8 @@ def gather(folders: Sequence[storage.Uri]) -> Inputs:
     places = (storage.join(uri, RUN_RESULTS) if uri in run_uris else uri for uri in uris)
     found = dict.fromkeys(folder for place in places for folder in find_results(place))
     saved = _distinctly_named([Saved(folder, read_result(folder)) for folder in found], runs)
+    order = {kind: place for place, kind in enumerate(PROBES)}
+    saved.sort(key=lambda each: order.get(each.result.probe, len(order)))
     probes: dict[object, dict[str, Saved]] = {}
     for each in saved:
         # Results stand side by side only if they were scored in the same way.

@@ -32,7 +32,9 @@ def _score_line(result: Result, metric: str) -> list[str | Cell]:
     if controls:
         best = max(controls, key=lambda control: sign * control[metric])
         gain = row[metric] - best[metric]
-        is_clear = abs(gain) > max(row.get("std", 0), best.get("std", 0))
+        # One seed of a trained head has no known spread. Despeckling has no draws at all.
+        spread = max(row.get("std", 0), best.get("std", 0))
+        is_clear = row.get("draws") != 1 and abs(gain) > spread
         tone = ("good" if sign * gain > 0 else "bad") if is_clear else "plain"
         against = [
             Cell(score_text(best, metric), series_name(best)),
@@ -63,7 +65,7 @@ def sections(inputs: Inputs) -> list[Section]:
     results = [saved.result for probe in inputs.probes for saved in probe]
     if lines := [_score_line(result, result.metric) for result in results if result.metric]:
         header = ["Probe", "Model", "Score", "Best control", "Difference", "Leakage audit"]
-        note = "A difference is coloured only if it exceeds the spread over draws of the labels."
+        note = "A difference is coloured only if it exceeds the spread over several draws."
         blocks.append(Table("Does pretraining help?", header, lines, note=note))
     if inputs.runs:
         header = ["Run", "Method", "Network", "Steps", "Pretraining data"]

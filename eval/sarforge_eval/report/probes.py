@@ -8,9 +8,17 @@ import numpy as np
 from sarforge import storage
 from sarforge_eval import tables
 from sarforge_eval.pictures import class_colour
-from sarforge_eval.probes import PROBES
 from sarforge_eval.report import charts
-from sarforge_eval.report.blocks import Block, Chart, Matrix, Pictures, Section, Table, data_uri
+from sarforge_eval.report.blocks import (
+    Block,
+    Cell,
+    Chart,
+    Matrix,
+    Pictures,
+    Section,
+    Table,
+    data_uri,
+)
 from sarforge_eval.report.inputs import Inputs, Saved
 from sarforge_eval.report.overview import audit_badge, headline
 from sarforge_eval.results import SAMPLE, Result, Row
@@ -20,9 +28,7 @@ _MAX_MATRIX_CLASSES = 30
 
 
 def sections(inputs: Inputs) -> list[Section]:
-    order = {kind: place for place, kind in enumerate(PROBES)}
-    probes = sorted(inputs.probes, key=lambda probe: order.get(probe[0].result.probe, len(order)))
-    return [_section(probe, inputs.colours) for probe in probes]
+    return [_section(probe, inputs.colours) for probe in inputs.probes]
 
 
 def _section(probe: Sequence[Saved], colours: Mapping[str, str]) -> Section:
@@ -46,7 +52,9 @@ def _section(probe: Sequence[Saved], colours: Mapping[str, str]) -> Section:
         blocks.append(_per_class(results))
     if tables.full_table(rows) != tables.main_table(results):
         blocks.append(Table("Every metric", *tables.full_table(rows), folded=True))
-    audits = [[r.model, audit_badge(r.audit), r.audit.reason] for r in results]
+    audits: list[list[str | Cell]] = [
+        [r.model, audit_badge(r.audit), r.audit.reason] for r in results
+    ]
     blocks.append(Table("Leakage audit", ["Model", "Verdict", "Why"], audits, folded=True))
     badges = [audit_badge(result.audit, result.model) for result in results]
     return Section(first.name, tables.describe(first), blocks, badges)
@@ -65,7 +73,8 @@ def _curves(results: Sequence[Result], colours: Mapping[str, str], columns: int)
     is_few_shot = "shots" in first.results[0]
     ticks = {place(b): str(b) if is_few_shot else f"{100 * b:g}%" for b in budgets}
     owners = {tables.series_name(row, r.model): r.model for r in results for row in r.results}
-    lines, legend, used = [], {}, []
+    lines, legend = [], {}
+    used: list[str | None] = []
     for name, rows in series.items():
         is_control = rows[0]["features"] != "model"
         owner = None if is_control else owners[name]

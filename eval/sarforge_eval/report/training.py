@@ -72,4 +72,6 @@ def _views(run: Run) -> Iterator[Block]:
         ]
         for name, view in views.items()
     ]
-    yield Pictures("What the network saw", rows, note="Each column is one training sample.")
+    yield Pictures(
+        "What the network saw", rows, small=True, note="Each column is one training sample."
+    )
