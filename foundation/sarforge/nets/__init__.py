@@ -16,6 +16,9 @@ NETWORKS = {
     "multitask": "sarforge.nets.multitask:MultitaskNet",
     "im2height": "sarforge.nets.im2height:Im2Height",
     "lanet": "sarforge.nets.lanet:LaNet",
+    "fcn-se": "sarforge.nets.lanet:FcnSe",
+    "deeplabv3": "sarforge.nets.dilated:DeepLabV3",
+    "pspnet": "sarforge.nets.dilated:PspNet",
 }
 
 

@@ -1,0 +1,18 @@
+# LANet with scene clustering for a CPU: ResNet-18 at a quarter of its width.
+method:
+  name: scene-clustering
+  network: {width: 16, stages: 2, attention_patch: 32}
+  head_width: 64
+  class_balance: 0.5
+data:
+  patch: 80
+  crop: random
+  labelled_share: 0.5
+train:
+  steps: 1000
+  batch: 16
+  log_every: 50
+  checkpoint_every: 1000
+optimiser:
+  learning_rate: 5e-3
+  weight_decay: 0.05
