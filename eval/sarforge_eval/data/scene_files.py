@@ -7,12 +7,12 @@ from sarforge import storage
 from sarforge.errors import DataError
 from sarforge.io import discover
 from sarforge.io.groups import files_of
-from sarforge.labels import is_label_file, pair_labels
+from sarforge.labels import is_label_file, pair_labels, whu_opt_sar
 from sarforge_eval.data.source import subfolders
 
 Layer = Literal["mask", "height", "reflectivity"]
 _FOLDERS: dict[Layer, tuple[str, ...]] = {
-    "mask": ("masks", "mask", "labels", "label", "labelhand", "gt"),
+    "mask": ("masks", "mask", "labels", "label", "labelhand", "gt", whu_opt_sar.LABELS),
     "height": ("heights", "height", "labels", "label"),
     "reflectivity": ("reflectivity",),
 }
@@ -40,7 +40,8 @@ def find_images(folder: str, labels: str | None = None) -> list[str]:
     if labels and storage.absolute(labels) != storage.absolute(folder):
         others.append(labels)
     excluded = tuple(f"{storage.absolute(uri)}/" for uri in others)
-    products = discover(found.get("images", folder)).products
+    whu = whu_opt_sar.folders_of(folder)
+    products = discover(whu[0] if whu else found.get("images", folder)).products
     images = [p for p in products if not f"{p}/".startswith(excluded) and not is_label_file(p)]
     if not images:
         raise DataError(f"{storage.redact(folder)}: holds no image that SARForge reads.")

@@ -38,7 +38,9 @@ def run_dense(
     cache: Cache,
     scenes: SceneSet,
     left_out: Collection[int] = (),
+    uncached: Fitters | None = None,
 ) -> Outcome:
+    """`uncached` are further heads of the model, fitted on every call for what they leave."""
     names = config.heads or (*_FEATURE_HEADS, *["own"] * heads.has_own_head(model, scenes.classes))
     fitters: dict[str, Fitters] = {"model": {name: partial(fit_head, name) for name in names}}
     for control in config.controls:
@@ -48,7 +50,8 @@ def run_dense(
             fitters[control] = {name: partial(fit_head, name) for name in on_features}
 
     shown = sorted(scenes.test, key=_variety, reverse=True)[:_SHOWN_REGIONS]
-    settings = config.model_dump(exclude={"data", "labels", "controls", "heads", "sensor"})
+    unused = {"data", "labels", "controls", "heads", "sensor", "refine", "quadtree"}
+    settings = config.model_dump(exclude=unused)
     rows: list[Row] = []
     maps: dict[str, list[str]] = {}
     for kind, fit in fitters.items():
@@ -62,6 +65,9 @@ def run_dense(
             partial(_evaluate, kind, fit, store, scenes, config, shown, left_out),
         )
         rows, maps = rows + found["rows"], maps | found["maps"]
+        if kind == "model" and uncached:
+            found = _evaluate(kind, uncached, store, scenes, config, shown, left_out)
+            rows, maps = rows + found["rows"], maps | found["maps"]
 
     panels, files = pictures.as_panels(
         [

@@ -7,6 +7,7 @@ import numpy as np
 
 from sarforge.errors import ConfigError, DataError
 from sarforge.image import Window
+from sarforge.labels import whu_opt_sar
 from sarforge.labels.files import LabelFile, open_label
 from sarforge.labels.legend import UNLABELLED, Legend, parse_code, spell
 
@@ -26,6 +27,7 @@ def survey_masks(
     colours: dict[int, str] = {}
     entries: set[tuple[int, int]] = set()
     plain: set[int] = set()
+    uris = list(map(str, uris))
     for label in map(open_label, uris):
         values = _values(label)
         shown = (
@@ -45,6 +47,9 @@ def survey_masks(
     by_index = agree and in_colour and not any("#" in str(x)[:1] for x in (*classes, *nodata))
     found = plain | set(dict(entries)) if by_index else set(colours)
     ignored = set(map(parse_code, nodata))
+    if not classes and whu_opt_sar.are_its_masks(uris, found - ignored):
+        ignored.add(whu_opt_sar.BACKGROUND)
+        classes = [f"{v}={name}" for v, name in whu_opt_sar.CLASSES.items() if v not in ignored]
     names, codes = _named(sorted(found - ignored), classes)
     if UNLABELLED in found - ignored - set(codes):
         _log.warning("Mask value 255 is read as unlabelled. To keep it, name it: 255=NAME.")

@@ -124,6 +124,9 @@ def segment(
     more: More = None,
     labels: Labels = None,
     classes: Annotated[str | None, _option("A,B", "Names by mask value, or VALUE=NAME.")] = None,
+    refine: Annotated[
+        str | None, _option("quadtree", "Also fit a refiner; --out saves it.")
+    ] = None,
     unlabelled: Unlabelled = None,
     split: Split = None,
     heads: Heads = None,

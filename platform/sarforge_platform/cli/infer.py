@@ -93,6 +93,15 @@ def predict(
     sources: Sources,
     model: ModelOption,
     out: Out,
+    refine: Annotated[
+        str | None, typer.Option(metavar="quadtree", help="Map classes with a fitted refiner.")
+    ] = None,
+    refiner: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URI", help="The --out of `eval segment --refine`. [default: RUN/eval]"
+        ),
+    ] = None,
     tile: Tile = None,
     overlap: Overlap = None,
     level: Level = None,
@@ -110,7 +119,14 @@ def predict(
 
     read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
     options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
-    _report(maps.predict(model, sources, out, options), out, as_json)
+    if refine not in (None, "quadtree"):
+        raise ConfigError(f"--refine: there is no '{refine}'. Choose quadtree.")
+    if refine or refiner:
+        from sarforge_platform.infer.refine import predict_refined
+
+        _report(predict_refined(model, sources, out, refiner, options), out, as_json)
+    else:
+        _report(maps.predict(model, sources, out, options), out, as_json)
 
 
 def embed(

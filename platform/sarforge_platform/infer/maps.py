@@ -23,8 +23,10 @@ def network_maps(wanted: Sequence[str], job: Job, scene: Scene) -> Predictor:
     return predictors.network_predictor(network, predictors.outputs_for(network, scene, wanted))
 
 
-def _write(factory: PredictorFactory, tiling: Tiling, job: Job, task: Task) -> Outcome:
-    classes = job.model().info.classes
+def _write(
+    factory: PredictorFactory, tiling: Tiling, classes: Sequence[str], job: Job, task: Task
+) -> Outcome:
+    classes = classes or job.model().info.classes
 
     def handle(product: Product, scene: Scene) -> list[str]:
         part = re.sub(r"[^\w.+-]", "_", scene.part)
@@ -36,12 +38,16 @@ def _write(factory: PredictorFactory, tiling: Tiling, job: Job, task: Task) -> O
 
 
 def write_scene_maps(
-    job: Job, sources: Sequence[storage.Uri], outputs: Sequence[str], factory: PredictorFactory
+    job: Job,
+    sources: Sequence[storage.Uri],
+    outputs: Sequence[str],
+    factory: PredictorFactory,
+    classes: Sequence[str] = (),
 ) -> Outcome:
     """Tile, blend and write whatever `factory`'s predictor gives; `outputs` set the overlap."""
     chosen = job.options.model_dump(include={"tile", "overlap"}, exclude_none=True)
     tiling = predictors.default_tiling(outputs).model_copy(update=chosen)
-    return run_over_products(job, "Tasks", sources, partial(_write, factory, tiling))
+    return run_over_products(job, "Tasks", sources, partial(_write, factory, tiling, classes))
 
 
 def despeckle(

@@ -12,6 +12,7 @@ from sarforge.signal.leak import HIGH_LEAK
 from sarforge_platform.ingest.addition import ALREADY, check_shards_arrived, gather, new_scenes
 from sarforge_platform.ingest.classes import find_classes
 from sarforge_platform.ingest.contact_sheet import write_contact_sheet
+from sarforge_platform.ingest.layouts import with_layout
 from sarforge_platform.ingest.ledger import Addition, Ledger
 from sarforge_platform.ingest.options import IngestOptions
 from sarforge_platform.ingest.parallel import Mapper, mapper
@@ -43,6 +44,7 @@ def ingest(
     storage.check_reachable(out)
     if storage.exists(out) and not storage.is_folder(out):
         raise StorageError(f"{storage.redact(out)}: is a file, and --out must be a folder.")
+    sources, options = with_layout(sources, options)
     ledger = Ledger.open(out)
     products, ignored = find_products(sources, out, options)
     if not products:
