@@ -3,7 +3,7 @@ method:
   name: im2height
   network: {widths: [8, 16, 24, 32]}
 data:
-  patch: 64
+  patch: 48
   labelled_share: 1
 train:
   steps: 3000

@@ -14,9 +14,9 @@ method:
   class_balance: 0.5
   lambda_segmentation: 0.9
   lambda_height: 0.01
-  lambda_despeckle: 3
+  lambda_despeckle: 20
 data:
-  patch: 64
+  patch: 48
   labelled_share: 0.5
 train:
   steps: 3000

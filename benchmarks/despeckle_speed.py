@@ -1,0 +1,91 @@
+"""Despeckle one 2048² scene with the same weights: SARForge against the `deepdespeckling` package.
+
+Their code is run from the wheel (`pip download --no-deps deepdespeckling`) at its default tiling.
+Both sides go from an array in memory to an array in memory, and centre the spectrum of each tile.
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+import time
+import zipfile
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+from sarforge.import_merlin import AUTHORS_LEVEL, import_merlin
+from sarforge.signal.level import pooled_level
+from sarforge.simulate.city import city
+from sarforge.simulate.sensor import SENSORS
+from sarforge_eval.metrics.speckle import fidelity
+from sarforge_platform.cli.output import table
+
+Despeckler = Callable[[np.ndarray], np.ndarray]
+
+
+def theirs(folder: Path) -> Despeckler:
+    sys.path.insert(0, str(folder))
+    # The package imports these for reading files and for its viewer, neither of which is timed.
+    sys.modules.update({name: mock.Mock() for name in ("cv2", "osgeo") if not find_spec(name)})
+    from deepdespeckling.merlin.merlin_denoiser import MerlinDenoiser
+    from deepdespeckling.utils.constants import PATCH_SIZE, STRIDE_SIZE
+
+    denoiser = MerlinDenoiser("spotlight", symetrise=True)
+    denoiser.device = "cpu"
+
+    def despeckle(slc: np.ndarray) -> np.ndarray:
+        pairs = np.stack([slc.real, slc.imag], axis=-1)
+        return denoiser.denoise_image(pairs, PATCH_SIZE, STRIDE_SIZE)["denoised"]["full"][None] ** 2
+
+    return despeckle
+
+
+def compare(despecklers: dict[str, Despeckler], side: int, repeats: int) -> str:
+    scene = city(SENSORS["x-spotlight"], side, np.random.default_rng(0), built=0.3)
+    gain = np.float32(AUTHORS_LEVEL / pooled_level([scene.image]))  # theirs needs its own units
+    slc, truth = scene.image * gain, scene.reflectivity[None] * gain**2
+    seconds, psnr = {name: [] for name in despecklers}, {}
+    for despeckle in despecklers.values():
+        despeckle(slc[:256, :256])
+    for _ in range(repeats):
+        for name, despeckle in despecklers.items():
+            start = time.perf_counter(), time.process_time()
+            estimate = despeckle(slc)
+            seconds[name].append((time.perf_counter() - start[0], time.process_time() - start[1]))
+            psnr[name] = fidelity(truth, estimate)["psnr_db"]
+    slowest, rows = np.median(seconds["deepdespeckling"], axis=0)[0], []
+    for name, runs in seconds.items():
+        (wall, cpu), (low, high) = np.median(runs, axis=0), np.percentile(runs, [0, 100], 0)[:, 0]
+        timing = f"{wall:.1f} ({low:.1f} to {high:.1f})", f"{cpu:.1f}", f"{slowest / wall:.2f}×"
+        rows.append((name, *timing, f"{psnr[name]:.2f}"))
+    title = f"{side}², {torch.get_num_threads()} threads"
+    return table((title, "Seconds", "CPU-s", "Speed", "PSNR in dB"), rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    wheel = os.environ.get("SARFORGE_MERLIN_WHEEL")
+    parser.add_argument(
+        "--wheel", default=wheel, required=not wheel, type=Path, help="or its unpacked folder"
+    )
+    parser.add_argument("--data", help="not used: the scene is simulated")
+    parser.add_argument("--out", help="not used: nothing is kept")
+    parser.add_argument("--side", type=int, default=2048)
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as unpacked:
+        folder = arguments.wheel if arguments.wheel.is_dir() else Path(unpacked)
+        if not arguments.wheel.is_dir():
+            zipfile.ZipFile(arguments.wheel).extractall(folder)
+        model = import_merlin(folder / "deepdespeckling/merlin/saved_models/spotlight.pth")
+        despecklers = {"deepdespeckling": theirs(folder), "SARForge": model.despeckle}
+        print(compare(despecklers, arguments.side, arguments.repeats))
+
+
+if __name__ == "__main__":
+    main()
