@@ -25,7 +25,8 @@ class SegmenterOptions(Settings):
     """By default ResNet-18 for lanet and fcn-se, and ResNet-50 for the others."""
     stages: int | None = Field(None, ge=2, le=4)
     """Of the ResNet's four, how many are kept. By default 3 for lanet and fcn-se, else all."""
-    width: int = Field(_FULL_WIDTH, ge=4, le=256, multiple_of=4)
+    # Under 8 channels, the gradient of a strided 1×1 convolution crashes torch on AVX2 CPUs.
+    width: int = Field(_FULL_WIDTH, ge=8, le=256, multiple_of=8)
     """Of the first stage. Any but 64 brings a stem of three 3×3 layers, which scales with it."""
     attention_patch: int = Field(64, ge=32, le=1024, multiple_of=32)
     """Side in pixels of the patches that LANet's attention pools over."""

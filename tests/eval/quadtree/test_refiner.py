@@ -21,7 +21,7 @@ from support.models import CONVNET, tiny_model
 
 SAMPLE = Path(__file__).parents[2] / "formats/refiner-v1"
 QUICK = QuadtreeConfig(trees=4, samples=300, theta=0.9, psi=0.8)
-LANET = {"name": "lanet", "width": 4, "stages": 2, "channels": 2}
+LANET = {"name": "lanet", "width": 8, "stages": 2, "channels": 2}
 
 
 def region_of(rows=64, cols=96, seed=0, reflectivity=((1,), (8,))):

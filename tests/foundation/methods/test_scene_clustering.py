@@ -12,7 +12,7 @@ from sarforge.nets.lanet import Attention
 from support.methods import DATA, global_batch
 from support.models import tiny_model
 
-TINY = {"width": 4, "stages": 2, "resnet": "resnet18"}
+TINY = {"width": 8, "stages": 2, "resnet": "resnet18"}
 
 
 def method_of(data=DATA, **settings):
