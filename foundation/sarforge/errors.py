@@ -40,6 +40,10 @@ class TrainingError(SarforgeError):
     """A run cannot go on."""
 
 
+class WorkersLostError(TrainingError):
+    """A run ended through no fault of its own, and can be resumed."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """The closing sentence of a message about an unknown name."""
     choices = sorted(known)

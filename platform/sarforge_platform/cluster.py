@@ -6,7 +6,7 @@ import socket
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
+from importlib.resources import files
 from typing import Any
 from unittest import mock
 from urllib.parse import urlsplit
@@ -85,7 +85,7 @@ def _join(address: str) -> None:
             "Use `ray job submit --working-dir . -- python jobs/...`, or unset RAY_ADDRESS."
         )
     # Workers get the code that this process runs, whatever version their nodes have installed.
-    packages = [import_module(name) for name in ("sarforge", "sarforge_eval", "sarforge_platform")]
+    packages = [str(files(name)) for name in ("sarforge", "sarforge_eval", "sarforge_platform")]
     try:
         if address != "auto":  # Ray would try a dead address for minutes
             head = urlsplit(f"//{address}")

@@ -6,13 +6,14 @@ from typing import Annotated, Any, Literal, Self
 
 import yaml
 from pydantic import Field, SerializeAsAny, model_validator
-from sarforge_eval.validation import ValidationConfig
 
 from sarforge import storage
+from sarforge.card import redacted
 from sarforge.errors import ConfigError, suggest
 from sarforge.methods import method_class
 from sarforge.methods.base import MethodConfig
 from sarforge.settings import Settings, merge, parse_overrides, read_yaml, validate
+from sarforge_eval.validation import ValidationConfig
 from sarforge_platform.stream.config import DataConfig
 
 _MAX_EXTENDS = 8
@@ -110,16 +111,10 @@ class Recipe(Settings):
 
     def resolved(self) -> dict[str, Any]:
         """Every key with its value, fit to save: URIs lose any password or signature."""
-        return _redacted(self.model_dump(mode="json"))
+        return redacted(self.model_dump(mode="json"))
 
     def to_yaml(self) -> str:
         return yaml.safe_dump(self.resolved(), sort_keys=False, allow_unicode=True)
-
-
-def _redacted(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _redacted(inner) for key, inner in value.items()}
-    return storage.redact(value) if isinstance(value, str) else value
 
 
 def built_in_recipes() -> dict[str, str]:
@@ -148,10 +143,10 @@ def recipe_values(name: storage.Uri, beside: str | None = None, depth: int = 0) 
         raise ConfigError(
             f"{storage.redact(uri)}: `extends` loops, or is over {_MAX_EXTENDS} deep."
         )
-    return _laid_over(recipe_values(str(parent), uri, depth + 1), values)
+    return laid_over(recipe_values(str(parent), uri, depth + 1), values)
 
 
-def _laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     train = changes.get("train")
     if isinstance(train, Mapping) and train.get("epochs") is not None:
         base = merge(base, {"train": {"steps": None}})  # or the base's steps would win unseen
@@ -173,5 +168,7 @@ def parse_recipe(values: Mapping[str, Any], origin: str) -> Recipe:
 
 def load_recipe(name: storage.Uri, overrides: Iterable[str] = ()) -> Recipe:
     """A built-in recipe or a YAML file, with `section.key=value` overrides."""
-    values = _laid_over(recipe_values(name), parse_overrides(overrides))
+    values = recipe_values(name)
+    values.pop("sweep", None)  # that section is for `sarforge sweep`
+    values = laid_over(values, parse_overrides(overrides))
     return parse_recipe(values, f"recipe {storage.redact(name)}")

@@ -23,8 +23,8 @@ from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
 from sarforge.methods.neighbours import NeighbourGraph, NeighboursConfig
 from sarforge.methods.safe_views import ViewsConfig, make_views, thumbnails
 from sarforge.nets.base import Network
-from sarforge.nets.batch_norm import GlobalBatchNorm
 from sarforge.nets.convnet import ConvNet, ConvNetConfig
+from sarforge.nets.mlp import mlp
 from sarforge.nets.vit import Vit, VitConfig
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -43,7 +43,7 @@ class SafeConfig(MethodConfig):
     name: Literal["safe"] = "safe"
     network: Annotated[VitConfig | ConvNetConfig, BeforeValidator(_encoder_config)] = VitConfig()
     views: ViewsConfig = ViewsConfig()
-    head: tuple[PositiveInt, ...] = Field((2048, 2048, 256), min_length=1)
+    head: tuple[PositiveInt, ...] = (2048, 2048, 256)
     """Widths of the projection MLP, whose output is normalised."""
     prototype_width: PositiveInt = 192
     prototypes: int = Field(512, ge=2)
@@ -69,12 +69,7 @@ class _Branch(nn.Module):
         network = config.network
         self.encoder = Vit(network) if isinstance(network, VitConfig) else ConvNet(network)
         widths = [self.encoder.width, *config.head]
-        self.mlp = nn.Sequential()
-        for inputs, outputs in itertools.pairwise(widths[:-1]):
-            self.mlp.extend(
-                [nn.Linear(inputs, outputs, bias=False), GlobalBatchNorm(outputs), nn.GELU()]
-            )
-        self.mlp.append(nn.Linear(*widths[-2:]))
+        self.mlp = mlp(widths)
         self.last = nn.Linear(widths[-1], config.prototype_width, bias=False)
 
     def project(self, features: Tensor) -> Tensor:

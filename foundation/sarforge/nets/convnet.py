@@ -7,6 +7,7 @@ from torch import Tensor, channels_last, nn
 
 from sarforge.nets.base import Network, NetworkConfig
 from sarforge.nets.batch_norm import GlobalBatchNorm
+from sarforge.nets.mlp import mlp
 from sarforge.signal.scaling import LogScaling
 
 
@@ -40,6 +41,8 @@ class ConvNetConfig(NetworkConfig):
     name: Literal["convnet"] = "convnet"
     scaling: LogScaling = LogScaling()
     widths: tuple[PositiveInt, ...] = Field((16, 32, 64, 128, 128), min_length=1)
+    neck: tuple[PositiveInt, ...] = ()
+    """Widths of an MLP that makes the embedding from the pooled features."""
 
 
 class ConvNet(Network):
@@ -51,11 +54,15 @@ class ConvNet(Network):
         self.config = config
         self.stages = ConvStages(config.channels, config.widths)
         self.strides = self.stages.strides
-        self.width = config.widths[-1]
+        widths = [config.widths[-1], *config.neck]
+        self.neck, self.width = mlp(widths), widths[-1]
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         return self.stages(self.config.scaling(pixels))
 
+    def embed(self, pixels: Tensor) -> Tensor:
+        return self.encode(self.config.scaling(pixels))
+
     def encode(self, image: Tensor, *_: object) -> Tensor:
         """(batch, width) from a log image. It has no tokens or paths to drop."""
-        return self.stages(image)[-1].mean((2, 3))
+        return self.neck(self.stages(image)[-1].mean((2, 3)))

@@ -12,6 +12,7 @@ from sarforge.draws import Draws
 from sarforge.errors import ConfigError
 from sarforge.nets.base import Network, NetworkConfig
 from sarforge.nets.convnet import ConvStages
+from sarforge.nets.mlp import mlp
 from sarforge.nets.vit_block import VitBlock
 from sarforge.signal.scaling import LogScaling
 
@@ -33,6 +34,8 @@ class VitConfig(NetworkConfig):
     """The side that position embeddings are learned at, and resampled from. None has none."""
     pooling: Literal["token", "mean"] = "token"
     """The embedding is the class token, or the mean of the patch tokens."""
+    neck: tuple[PositiveInt, ...] = ()
+    """Widths of an MLP that makes the embedding from the pooled features."""
     drop_path: float = Field(0.1, ge=0, lt=1)
     """Stochastic depth of the last block; it rises from 0 at the first."""
 
@@ -55,14 +58,15 @@ class Vit(Network):
         stages = ConvStages(config.channels, config.stem) if config.stem else None
         self.multiple = stages.strides[-1] if stages else config.patch
         self.strides = stages.strides if stages else (config.patch,)
-        self.timm_name = None if stages else config.size
+        self.timm_name = None if stages or config.neck else config.size
         self.timm_arguments = _timm_arguments(config, self.multiple)
         self.backbone: Any = _create(config.size, self.timm_arguments)
         self.backbone.blocks = nn.ModuleList(VitBlock(block) for block in self.backbone.blocks)
-        self.width: int = self.backbone.embed_dim
+        widths = [self.backbone.embed_dim, *config.neck]
+        self.neck, self.width = mlp(widths), widths[-1]
         if stages:
             grid_size = self.backbone.patch_embed.grid_size
-            self.backbone.patch_embed = _Stem(stages, config.stem[-1], self.width, grid_size)
+            self.backbone.patch_embed = _Stem(stages, config.stem[-1], widths[0], grid_size)
 
     def scale(self, pixels: Tensor) -> Tensor:
         return self.config.scaling(pixels)
@@ -89,11 +93,11 @@ class Vit(Network):
         if draws is not None and token_drop > 0:
             count = tokens.shape[1] - prefix
             kept = draws.uniform(count).argsort(1)[:, : max(1, round(count * (1 - token_drop)))]
-            patches = tokens.gather(1, (kept + prefix)[..., None].expand(-1, -1, self.width))
+            patches = tokens.gather(1, (kept + prefix)[..., None].expand(-1, -1, tokens.shape[2]))
             tokens = torch.cat([tokens[:, :prefix], patches], dim=1)
         by_token = self.config.pooling == "token"
         tokens = self._transform(tokens, draws, first_only=by_token)
-        return tokens[:, 0] if by_token else tokens[:, prefix:].mean(1)
+        return self.neck(tokens[:, 0] if by_token else tokens[:, prefix:].mean(1))
 
     def embed(self, pixels: Tensor) -> Tensor:
         return self.encode(self.scale(pixels))

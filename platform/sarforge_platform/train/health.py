@@ -7,7 +7,7 @@ from typing import Any
 from sarforge.errors import TrainingError
 
 # Below these a representation has all but stopped telling samples apart.
-_COLLAPSED_BELOW = {"prototype_use": 0.05, "effective_rank": 2.0}
+_COLLAPSED_BELOW = {"prototype_use": 0.05, "effective_rank": 1.3}
 # Untrained features are alike, so the start of a run looks collapsed.
 _GRACE = 0.2
 

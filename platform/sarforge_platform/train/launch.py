@@ -10,12 +10,12 @@ from functools import partial
 from typing import Any
 
 import torch
-from sarforge_eval.validation import ValidationProbe
 
 from sarforge import storage
 from sarforge.checkpoint import Checkpoint
 from sarforge.errors import ClusterError
 from sarforge.progress import progress
+from sarforge_eval.validation import ValidationProbe
 from sarforge_platform.cluster import connect
 from sarforge_platform.recipe import Recipe
 from sarforge_platform.train import health, run_folder, warm_start

@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from sarforge_eval.validation import ValidationProbe
 from torch import Tensor
 
 from sarforge.batch import Batch
@@ -18,6 +17,7 @@ from sarforge.distributed import all_mean, rank, world_size
 from sarforge.errors import DataError
 from sarforge.model import FrozenModel
 from sarforge.nets import build_network
+from sarforge_eval.validation import ValidationProbe
 from sarforge_platform.train import health, outputs, warm_start
 from sarforge_platform.train.job import Job, Reader, read_here
 from sarforge_platform.train.logs import RunLog
@@ -95,10 +95,10 @@ class _Run:
             batch, replaced = next(batches)
             interval.waited_s += time.perf_counter() - asked_at
             faults |= replaced
-            if self.step == 0 and self.leads:
-                outputs.write_previews(
-                    self.job.out, self.replica.method, batch.to(self.host.device)
-                )
+            if self.step in (0, self.job.steps - 1):
+                weights = self.replica.frozen_weights()
+                if self.leads:
+                    outputs.write_previews(self.job, weights, batch)
             interval.add(self.replica.train_step(batch, self.step))
             self.step += 1
             if self._is_due(self.job.recipe.train.log_every) or self._saves() or self._probes():

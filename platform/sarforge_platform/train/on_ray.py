@@ -8,52 +8,37 @@ from typing import Any
 import ray
 from ray.exceptions import RayActorError
 
-from sarforge.errors import ClusterError, SarforgeError, TrainingError
+from sarforge.errors import ClusterError, SarforgeError, WorkersLostError
 from sarforge_platform.cluster import on_this_node
 from sarforge_platform.recipe import ClusterConfig
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.loop import Record
 from sarforge_platform.train.placement import Placement
-from sarforge_platform.train.ray_worker import Message, fit
+from sarforge_platform.train.ray_supervisor import Launch, Supervisor
 
 _POLL_S = 0.2
 _SECONDS_BETWEEN_NOTICES = 120.0
 logger = logging.getLogger(__name__)
 
 
-class _Supervisor:
-    """An actor that owns the Ray Train run and carries messages between it and the driver.
-
-    The driver owns this actor, so when the driver dies or kills it, no worker outlives it.
-    """
-
-    def __init__(self) -> None:
-        self._messages: list[Message] = []
-        self._pause = False
-
-    def run(self, job: Job, placement: Placement) -> None:
-        try:
-            fit(job, placement, ray.get_runtime_context().current_actor)
-        except SarforgeError as error:
-            self.post(error)
-
-    def post(self, message: Message) -> bool:
-        self._messages.append(message)
-        return self._pause
-
-    def collect(self, pause: bool) -> list[Message]:
-        self._pause = pause
-        return [self._messages.pop(0) for _ in range(len(self._messages))]
-
-
 def train_on_ray(job: Job, placement: Placement, report: Callable[[list[Record]], bool]) -> None:
     """`report` is also called, with no records, while there are none. True pauses the run."""
+    cluster = job.recipe.cluster
+    launch = Launch(
+        job=ray.put(job),
+        out=job.out,
+        workers=cluster.worker_counts,
+        resources=placement.resources,
+        labels=placement.labels,
+        max_failures=cluster.max_failures,
+        timeout_s=cluster.timeout_s,
+    )
     options = {"num_cpus": 0, "max_concurrency": 4, "label_selector": on_this_node()}
-    supervisor: Any = ray.remote(_Supervisor).options(**options).remote()
+    supervisor: Any = ray.remote(Supervisor).options(**options).remote()
     try:
-        _watch(supervisor, supervisor.run.remote(job, placement), job.recipe.cluster, report)
+        _watch(supervisor, supervisor.run.remote(launch), cluster, report)
     except RayActorError:
-        raise TrainingError(
+        raise WorkersLostError(
             "The process that supervises the run died. Run the same command again to resume."
         ) from None
     finally:

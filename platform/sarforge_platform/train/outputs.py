@@ -44,10 +44,13 @@ def write_model(job: Job, method: Method, weights: Mapping[str, Tensor]) -> None
 
 
 @torch.no_grad()
-def write_previews(out: str, method: Method, batch: Batch) -> None:
+def write_previews(job: Job, weights: Mapping[str, Tensor], batch: Batch) -> None:
+    """Made by a copy of the method, since the one in training may be sharded over workers."""
+    method = job.build_method().eval()
+    method.frozen().load_state_dict(weights)
     spread = batch[:: max(1, len(batch) // _PREVIEW_SAMPLES)][:_PREVIEW_SAMPLES]
     if views := method.previews(spread):
         buffer = io.BytesIO()
         arrays = {name: view.float().cpu().numpy() for name, view in views.items()}
         np.savez_compressed(buffer, allow_pickle=False, **arrays)
-        storage.write_bytes(storage.join(out, PREVIEWS), buffer.getvalue())
+        storage.write_bytes(storage.join(job.out, PREVIEWS), buffer.getvalue())

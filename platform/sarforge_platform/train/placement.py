@@ -18,6 +18,8 @@ class Placement:
     resources: dict[str, float]
     """Of one worker."""
     labels: dict[str, str] | None
+    limits: dict[str, float]
+    """What the nodes that `labels` select can give in all."""
 
 
 def _nodes_that_see_the_folders(job: Job) -> list[dict] | None:
@@ -56,4 +58,4 @@ def place(job: Job) -> Placement:
                 f"cluster.workers={workers} needs {workers * each:g} {name}s, and {where} can "
                 f"never give more than {limits[name]:g}. Lower cluster.workers, or {fix}."
             )
-    return Placement(resources, labels)
+    return Placement(resources, labels, limits)

@@ -10,7 +10,7 @@ from sarforge.errors import ConfigError
 from sarforge.records import parse_record
 from sarforge.settings import flatten
 from sarforge.version import VERSION
-from sarforge_platform.recipe import parse_recipe
+from sarforge_platform.recipe import Recipe, parse_recipe
 from sarforge_platform.train.job import Job
 
 FORMAT_VERSION = 1
@@ -18,7 +18,6 @@ RUN, RECIPE, MODEL = "run.json", "recipe.yaml", "model"
 # These say how a run is executed and watched, and not what it computes.
 _FREE_KEYS = (
     "cluster.",
-    "probe",
     "train.log_every",
     "train.checkpoint_every",
     "train.keep_checkpoints",
@@ -44,6 +43,26 @@ def is_finished(out: storage.Uri) -> bool:
     return storage.exists(storage.join(out, MODEL, CONFIG))
 
 
+def differences(before: dict[str, Any], now: dict[str, Any], free: tuple[str, ...]) -> list[str]:
+    """A phrase for each key whose value has changed, except those that start as in `free`."""
+    before, now = flatten(before), flatten(now)
+    return [
+        f"{key} was {before.get(key)} and is now {now.get(key)}"
+        for key in sorted(before.keys() | now.keys())
+        if before.get(key) != now.get(key) and not key.startswith(free)
+    ]
+
+
+def recipe_changes(
+    saved: dict[str, Any], recipe: Recipe, origin: str, compare_probes: bool = False
+) -> list[str]:
+    # Parsed again, so that keys added since it was written take their defaults.
+    before = parse_recipe(saved, origin).resolved()
+    return differences(
+        before, recipe.resolved(), _FREE_KEYS + (() if compare_probes else ("probe",))
+    )
+
+
 def check_out(job: Job) -> None:
     """Raise unless `job.out` is unused or holds this same run."""
     storage.check_reachable(job.out)
@@ -53,14 +72,7 @@ def check_out(job: Job) -> None:
             raise ConfigError(f"{name}: already holds a model. Choose another --out.")
         return
     earlier = read_run(job.out)
-    # Parsed again, so that keys added since it was written take their defaults.
-    before = flatten(parse_recipe(earlier.recipe, storage.join(name, RUN)).resolved())
-    now = flatten(job.recipe.resolved())
-    changes = [
-        f"{key} was {before.get(key)} and is now {now.get(key)}"
-        for key in sorted(before.keys() | now.keys())
-        if before.get(key) != now.get(key) and not key.startswith(_FREE_KEYS)
-    ]
+    changes = recipe_changes(earlier.recipe, job.recipe, storage.join(name, RUN))
     if earlier.data_digest != job.manifest.digest():
         changes.insert(0, f"its data, from {earlier.data}, had other content")
     if changes:

@@ -1,0 +1,157 @@
+"""Runs on the embedded cluster: S3 outages, Ctrl-C, and what a run may contact or write down."""
+
+import itertools
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+
+from sarforge import storage
+from sarforge.errors import ClusterError, DataError
+from sarforge_platform.train.launch import pretrain
+from sarforge_platform.train.snapshots import complete_steps
+from support.ray_nodes import descendants, is_alive, kill_tree
+from support.s3_proxy import S3Proxy, wait_until
+from support.shards import speckled_samples, write_shard_set
+from support.training import TINY_SAFE, assert_same_weights, tiny_safe
+
+# Loaded by every Python process of the run. It notes each host, and lets none but loopback through.
+WATCH_SOCKETS = """
+import os, sys
+def note(event, arguments):
+    host = {"socket.connect": lambda: arguments[1][0], "socket.getaddrinfo": lambda: arguments[0]}
+    if event in host and not isinstance(arguments[1], (str, bytes)):
+        with open(os.environ["HOSTS_SEEN"], "a") as file:
+            print(host[event](), file=file)
+        if host[event]() not in ("127.0.0.1", "localhost", "::1"):
+            raise OSError("only loopback is allowed")
+sys.addaudithook(note)
+"""
+
+
+@pytest.fixture
+def proxy(s3_server):
+    proxy = S3Proxy(s3_server.port)
+    yield proxy
+    proxy.close()
+
+
+@pytest.fixture
+def start(proxy, s3, tmp_path):
+    write_shard_set(f"{s3}/shards", speckled_samples(64))
+    started = []
+
+    def start(*overrides, **variables):
+        command = [
+            "pretrain",
+            "safe-cpu",
+            "--data",
+            f"{s3}/shards",
+            "--out",
+            f"{s3}/run",
+            *TINY_SAFE,
+        ]
+        with (tmp_path / "log").open("wb") as log:
+            process = subprocess.Popen(
+                [
+                    sys.executable,
+                    "-m",
+                    "sarforge_platform",
+                    *command,
+                    "cluster.workers=1",
+                    *overrides,
+                ],
+                env=os.environ | {"AWS_ENDPOINT_URL": proxy.endpoint, **variables},
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        kill_tree(process)
+
+
+def test_a_run_outlasts_a_failing_store_and_ctrl_c_leaves_it_resumable(start, proxy, s3, tmp_path):
+    overrides, run = ["train={steps: 120, checkpoint_every: 10}"], f"{s3}/run"
+    requests, outage = itertools.count(), []
+
+    def unreliable(method, path):
+        if "step-000000020" in path and not outage:
+            outage.append(time.monotonic())
+        if outage and time.monotonic() < outage[0] + 30:
+            return "away"
+        time.sleep(0.05)
+        return "error" if next(requests) % 4 == 3 else None
+
+    proxy.fault = unreliable
+    (tmp_path / "sitecustomize.py").write_text(WATCH_SOCKETS)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as ray_folder:
+        hosts = tmp_path / "hosts"
+        process = start(
+            *overrides, PYTHONPATH=str(tmp_path), HOSTS_SEEN=str(hosts), RAY_TMPDIR=ray_folder
+        )
+        wait_until(lambda: 30 in complete_steps(run) or process.poll() is not None, "step 30")
+        family = descendants(process)
+        assert len(family) > 4 and time.monotonic() > outage[0] + 30, (tmp_path / "log").read_text()
+        listening = {
+            c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
+        }
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal sends it
+        assert process.wait(120) == 130
+        wait_until(lambda: not any(map(is_alive, family)), "every process to end", 20)
+        written = [p.read_bytes() for p in Path(ray_folder).rglob("*") if p.is_file()]
+
+    assert "Traceback" not in (tmp_path / "log").read_text()
+    assert set(hosts.read_text().split()) <= {"127.0.0.1", "localhost", "::1"}
+    assert {ip.removeprefix("::ffff:") for ip in listening} <= {"127.0.0.1", "::1"}
+    assert 30 <= complete_steps(run)[0] < 120
+    pretrain(tiny_safe(*overrides), f"{s3}/shards", run)
+    pretrain(tiny_safe(*overrides), f"{s3}/shards", tmp_path / "unbroken")
+    assert_same_weights(run, tmp_path / "unbroken")
+
+    written += [
+        (tmp_path / "log").read_bytes(),
+        *(storage.read_bytes(f"{run}/{n}") for n in storage.list_files(run)),
+    ]
+    assert not any(os.environ["AWS_SECRET_ACCESS_KEY"].encode() in content for content in written)
+
+
+def test_a_store_that_stays_away_ends_the_run_with_the_cause(start, proxy, s3, tmp_path):
+    gone = []
+
+    def leaves_for_good(method, path):
+        gone.extend([True] if path.endswith(".tar") else [])
+        return "away" if gone else None
+
+    proxy.fault = leaves_for_good
+    assert start(SARFORGE_STORAGE_PATIENCE_S="2").wait(200) == 2
+    log = (tmp_path / "log").read_text()
+    assert ".tar: the store kept failing" in log and "Traceback" not in log
+
+
+def test_a_readers_bad_shard_reaches_the_user_by_name(ray_cluster, tmp_path):
+    write_shard_set(tmp_path, speckled_samples(16))
+    (tmp_path / "00001.tar").write_bytes(b"")
+    with pytest.raises(DataError, match=r"^\S+00001\.tar: truncated"):
+        pretrain(tiny_safe("cluster.workers=1"), tmp_path, tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["cluster.workers=4096"], "never give more than"),
+        (["cluster.workers=1", "cluster.timeout_s=1"], "No word"),
+    ],
+)
+def test_workers_that_cannot_come_are_not_waited_for(ray_cluster, tmp_path, overrides, message):
+    write_shard_set(tmp_path, speckled_samples(16))
+    with pytest.raises(ClusterError, match=message):
+        pretrain(tiny_safe(*overrides), tmp_path, tmp_path / "run")

@@ -1,0 +1,20 @@
+import torch
+from scipy import stats
+
+from sarforge.draws import Draws
+
+
+def test_draws_are_splitmix64():
+    published = [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]  # from seed 0
+    assert Draws(torch.tensor([0])).uniform(3)[0].tolist() == [(n >> 40) / 2**24 for n in published]
+
+
+def test_a_samples_draws_do_not_depend_on_its_batch():
+    alone, together = Draws(torch.tensor([7])), Draws(torch.tensor([-3, 7]))
+    assert torch.equal(alone.uniform(2, 3)[0], together.uniform(2, 3)[1])
+    assert torch.equal(alone.for_copies(2).uniform(4), together.for_copies(2).uniform(4)[1::2])
+
+
+def test_draws_are_uniform():
+    values = Draws(torch.arange(100)).uniform(100, low=2, high=5).flatten()
+    assert stats.kstest(values, stats.uniform(2, 3).cdf).pvalue > 0.01

@@ -1,0 +1,98 @@
+from collections import Counter
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sarforge.errors import ConfigError
+from sarforge_platform.shards.manifest import Manifest, SensorInfo, ShardInfo
+from sarforge_platform.stream.config import DataConfig
+from sarforge_platform.stream.plan import Plan
+
+
+def manifest_of(sizes, labelled=()):
+    shards = [
+        ShardInfo(
+            path=f"{sensor}/{i}", sensor=sensor, samples=n, bytes=1, sha256="",
+            layers=("mask",) if f"{sensor}/{i}" in labelled else (),
+        )
+        for sensor, counts in sizes.items()
+        for i, n in enumerate(counts)
+    ]  # fmt: skip
+    sensors = {name: SensorInfo(kind="complex", channels=1, level=1) for name in sizes}
+    return Manifest(sensors=sensors, shards=shards)
+
+
+def laid_out(plan, steps, workers=1):
+    """{(step, slot): (shard path, index)}, with no place filled twice."""
+    places = {}
+    for rank in range(workers):
+        for visit in plan.visits(steps, rank, workers):
+            path = plan.sources[visit.source].shards[visit.shard].path
+            for step, slot, index in zip(visit.steps, visit.slots, visit.indices, strict=True):
+                assert (step, slot) not in places and slot in plan.slots(rank, workers)
+                places[step, slot] = path, index
+    return places
+
+
+shard_sizes = st.dictionaries(
+    st.sampled_from("abcd"), st.lists(st.integers(1, 30), min_size=1, max_size=6), min_size=1
+)
+
+
+@given(shard_sizes, st.integers(0, 9), st.integers(1, 4), st.floats(0, 1), st.integers(0, 11))
+def test_a_step_is_full_and_the_same_for_any_worker_count_and_start(
+    sizes, seed, window, balance, start
+):
+    plan = Plan(manifest_of(sizes), DataConfig(shuffle_shards=window, balance=balance), 12, seed)
+    whole = laid_out(plan, range(12))
+    assert set(whole) == {(step, slot) for step in range(12) for slot in range(12)}
+    rest = {place: sample for place, sample in whole.items() if place[0] >= start}
+    assert laid_out(plan, range(start, 12), workers=3) == rest
+
+
+def test_an_epoch_holds_every_sample_once_in_a_new_order():
+    plan = Plan(manifest_of({"a": [10, 7, 13, 10]}), DataConfig(shuffle_shards=2), 8, seed=0)
+    first, second = (laid_out(plan, range(start, start + 5)) for start in (0, 5))
+    assert len(set(first.values())) == len(set(second.values())) == 40
+    assert [first[p] for p in sorted(first)] != [second[p] for p in sorted(second)]
+
+
+def test_the_seed_sets_the_order():
+    manifest = manifest_of({"a": [16, 16]})
+    orders = [laid_out(Plan(manifest, DataConfig(), 8, seed), range(4)) for seed in (0, 0, 1)]
+    assert orders[0] == orders[1] != orders[2]
+
+
+def test_every_batch_follows_the_sensor_weights():
+    manifest = manifest_of({"big": [500] * 4, "small": [3], "off": [9]})
+    plan = Plan(manifest, DataConfig(weights={"big": 1, "small": 3, "off": 0}), 16, seed=0)
+    counts = Counter((step, path[:3]) for (step, _), (path, _) in laid_out(plan, range(20)).items())
+    assert counts == {(step, s): n for step in range(20) for s, n in (("big", 4), ("sma", 12))}
+
+
+@pytest.mark.parametrize(("share", "expected"), [(0.25, 40), (1, 160), (0, 0)])
+def test_scarce_labels_get_their_share(share, expected):
+    manifest = manifest_of({"a": [2, 100, 100]}, labelled={"a/0"})
+    places = laid_out(Plan(manifest, DataConfig(labelled_share=share), 8, 0), range(20))
+    assert sum(path == "a/0" for path, _ in places.values()) == expected
+
+
+def test_a_step_mixes_all_shards_of_a_window_while_a_worker_reads_few():
+    plan = Plan(manifest_of({"a": [64] * 16}), DataConfig(shuffle_shards=16), 64, seed=0)
+    assert len({path for path, _ in laid_out(plan, range(1)).values()}) == 16
+    assert all(len(list(plan.visits(range(16), rank, 8))) <= 3 for rank in range(8))
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"weights": {"sentinal": 1, "tsx": 1}}, "Did you mean 'sentinel'"),
+        ({"weights": {"sentinel": 1}}, "no weight for tsx"),
+        ({"weights": {"sentinel": 0, "tsx": 0}}, "nothing to train on"),
+        ({"labelled_share": 0.5}, "no sample has a mask"),
+    ],
+)
+def test_a_mix_that_the_data_cannot_give_is_refused(config, message):
+    with pytest.raises(ConfigError, match=message):
+        Plan(manifest_of({"sentinel": [4], "tsx": [4]}), DataConfig(**config), 4, 0)

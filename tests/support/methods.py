@@ -1,0 +1,41 @@
+"""Every built-in method at a tiny size, with a batch that suits them all."""
+
+import torch
+
+from sarforge.batch import Batch
+from sarforge.methods import build_method
+from sarforge.methods.base import DataSummary
+from sarforge_platform.recipe import load_recipe
+from sarforge_platform.train.replica import Replica
+from support.training import TINY_SAFE
+
+DATA = DataSummary(32, 1, layers=("height", "mask"), classes=("a", "b"), class_pixels=(3, 1))
+RECIPES = {
+    "safe": ("safe-cpu", *TINY_SAFE),
+    "merlin": ("merlin-cpu",),
+    "merlin-multitask": ("merlin-multitask-cpu",),
+    "im2height": ("im2height-cpu",),
+    "scene-clustering": ("scene-clustering-cpu", "method.network.width=8", "method.views.size=32"),
+}
+
+
+def replica_of(method, *overrides, state=None):
+    name, *tiny = RECIPES[method]
+    recipe = load_recipe(name, [*tiny, "train.batch=8", *overrides])
+    torch.manual_seed(0)
+    return Replica(build_method(recipe.method, DATA), recipe, 10, torch.device("cpu"), state)
+
+
+def global_batch(seed=0):
+    """Only the first three of eight samples have labels, so a second worker gets none."""
+    torch.manual_seed(seed)
+    plane, unlabelled = (8, 32, 32), (torch.arange(8) >= 3)[:, None, None]
+    return Batch(
+        pixels=torch.randn(8, 1, 32, 32, dtype=torch.complex64) * (0.5 + torch.rand(8, 1, 1, 32)),
+        is_complex=torch.ones(8, dtype=torch.bool),
+        valid=torch.rand(plane) < torch.linspace(0.5, 1, 8)[:, None, None],
+        keys=torch.randint(2**62, (8,)),
+        ids=torch.arange(8) + 8 * seed,
+        mask=torch.randint(2, plane).masked_fill(unlabelled, -1),
+        height_m=torch.rand(plane).masked_fill(unlabelled, torch.nan),
+    )

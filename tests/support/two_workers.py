@@ -1,0 +1,66 @@
+"""Runs cases on two gloo workers in one go, since starting them takes seconds."""
+
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from sarforge.distributed import all_mean, rank, world_size
+from sarforge_platform.train.replica import whole
+from support.methods import RECIPES, global_batch, replica_of
+
+CASES = {
+    **{method: (method,) for method in RECIPES},
+    "accumulated": ("safe", "train.accumulate=2"),
+    "accumulated multitask": ("merlin-multitask", "train.accumulate=2"),
+    "activation checkpointing": ("safe", "cluster.activation_checkpointing=true"),
+    "fsdp": ("safe", "cluster.fsdp=true"),
+    "fsdp multitask": ("merlin-multitask", "cluster.fsdp=true"),
+}
+
+
+def own_share(batch):
+    share = len(batch) // world_size()
+    return batch[rank() * share : (rank() + 1) * share]
+
+
+def plain(case):
+    """The same training, with no memory-saving option."""
+    return [word for word in CASES[case] if not word.startswith("cluster.")]
+
+
+def second_step(arguments, first_steps):
+    """Resumes one worker's first step under `arguments`, and gives the second step's outcome."""
+    method, *overrides = arguments
+    replica = replica_of(method, *overrides, state=first_steps[method])
+    scalars = replica.backward(own_share(global_batch(1)))
+    gradients = {
+        n: whole(p.grad).clone() for n, p in replica.method.named_parameters() if p.grad is not None
+    }
+    replica = replica_of(method, *overrides, state=first_steps[method])
+    replica.train_step(own_share(global_batch(1)), 1)
+    return {
+        "scalars": {n: all_mean(s) for n, s in scalars.items()},
+        "gradients": gradients,
+        "state": replica.state(),
+    }
+
+
+def first_step(method):
+    replica = replica_of(method)
+    replica.train_step(global_batch(0), 0)
+    return replica.state()
+
+
+if __name__ == "__main__":
+    folder, index = Path(sys.argv[1]), int(sys.argv[2])
+    first_steps = torch.load(folder / "first.pt")
+    dist.init_process_group(
+        "gloo", init_method=(folder / "group").as_uri(), rank=index, world_size=2
+    )
+    torch.save(
+        {case: second_step(arguments, first_steps) for case, arguments in CASES.items()},
+        folder / f"{index}.pt",
+    )
+    dist.destroy_process_group()
