@@ -1,0 +1,1 @@
+"""Searching recipe keys with Ray Tune, ranked by a validation probe."""

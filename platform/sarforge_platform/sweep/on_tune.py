@@ -1,0 +1,148 @@
+"""Running a sweep's remaining trials with Ray Tune and its ASHA scheduler."""
+
+import contextlib
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+from unittest import mock
+
+import ray
+from ray import tune
+from ray.tune.schedulers import ASHAScheduler
+from ray.tune.search import Searcher
+
+from sarforge_eval.ranking import Trial
+from sarforge_platform.sweep.config import Sweep
+from sarforge_platform.sweep.folder import write_trial
+from sarforge_platform.sweep.search import propose
+from sarforge_platform.sweep.trial import run_trial
+
+# `worth` is the objective with its sign chosen so that more is better.
+_WORTH, _PROBES = "worth", "probes"
+_TUNE_SETTINGS = {
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
+}
+
+
+def _for_asha(sweep: Sweep, probes: list[dict[str, float]]) -> dict[str, Any]:
+    score = probes[-1][sweep.objective]
+    return {_PROBES: len(probes), _WORTH: score if sweep.higher_is_better else -score}
+
+
+def _trainable(config: dict[str, Any], sweep: Sweep, data: str, out: str) -> None:
+    def report(trial: Trial) -> None:
+        tune.report({"trial": trial.model_dump_json(), **_for_asha(sweep, trial.probes)})
+
+    ended = run_trial(sweep, Trial.model_validate_json(config["trial"]), data, out, report)
+    tune.report({"trial": ended.model_dump_json()})
+
+
+class _Ledger(Searcher):
+    """Hands Tune the trials that remain, and writes down all that happens to them."""
+
+    def __init__(
+        self, sweep: Sweep, out: str, trials: dict[int, Trial], remaining: list[int]
+    ) -> None:
+        super().__init__(metric=_WORTH, mode="max")
+        self._sweep, self._out, self._trials, self._remaining = sweep, out, trials, list(remaining)
+        self._numbers: dict[str, int] = {}
+
+    def _keep(self, trial: Trial) -> None:
+        self._trials[trial.number] = trial
+        write_trial(self._out, trial)
+
+    def suggest(self, trial_id: str) -> dict[str, Any] | str:
+        if not self._remaining:
+            return Searcher.FINISHED
+        number = self._numbers[trial_id] = self._remaining.pop(0)
+        begun = self._trials.get(number)
+        values = begun.values if begun else propose(self._sweep, number, self._trials.values())
+        self._keep(Trial(number=number, values=values))
+        return {"trial": self._trials[number].model_dump_json()}
+
+    def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
+        self._keep(Trial.model_validate_json(result["trial"]))
+
+    def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
+        trial = self._trials[self._numbers[trial_id]]
+        if error:
+            trial.status, trial.message = "lost", "its process died."
+        elif (trial := Trial.model_validate_json(result["trial"])).status == "running":
+            trial.status = "stopped"
+        self._keep(trial)
+
+    def save(self, checkpoint_path: str) -> None:
+        """The sweep's folder is the only state."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+
+class _Watcher(tune.Callback):
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self._on_change = on_change
+
+    def on_step_end(self, *_: object, **__: object) -> None:
+        self._on_change()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+
+def asha(sweep: Sweep, ended: list[Trial]) -> Any:
+    """A scheduler that already knows the probes of the trials that ended before an interruption."""
+    scheduler: Any = ASHAScheduler(
+        _PROBES, _WORTH, "max", max_t=sweep.config.probes, reduction_factor=sweep.config.reduction
+    )
+    for trial in ended:
+        if trial.status in ("finished", "stopped"):
+            stand_in = SimpleNamespace(trial_id=f"earlier-{trial.number}")
+            scheduler.on_trial_add(None, stand_in)
+            for count in range(1, len(trial.probes) + 1):
+                scheduler.on_trial_result(None, stand_in, _for_asha(sweep, trial.probes[:count]))
+    return scheduler
+
+
+def run_on_tune(
+    sweep: Sweep,
+    data: str,
+    out: str,
+    trials: dict[int, Trial],
+    remaining: list[int],
+    concurrency: int,
+    on_change: Callable[[], None],
+) -> None:
+    """Updates `trials` and their files. After Ctrl-C it returns with some still running."""
+    # A trial's process only drives Ray Train, unless it is to do the training itself. It stays on
+    # this node, which is the one known to see the sweep's folders.
+    cluster = sweep.recipe({}).cluster
+    resources = {f"node:{ray.util.get_node_ip_address()}": 0.001}
+    if cluster.workers == 0:
+        resources |= {"CPU": cluster.cpus_per_worker or 1, "GPU": float(bool(cluster.gpus))}
+    ended = [trial for number, trial in trials.items() if number not in remaining]
+    logging.getLogger("ray.tune").setLevel(logging.ERROR)
+    with (
+        tempfile.TemporaryDirectory(prefix="sarforge-tune-") as scratch,
+        mock.patch.dict(os.environ, _TUNE_SETTINGS),
+        contextlib.redirect_stdout(sys.stderr),
+    ):
+        tune.Tuner(
+            tune.with_resources(
+                tune.with_parameters(_trainable, sweep=sweep, data=data, out=out),
+                tune.PlacementGroupFactory([resources]),
+            ),
+            tune_config=tune.TuneConfig(
+                search_alg=_Ledger(sweep, out, trials, remaining),
+                scheduler=asha(sweep, ended) if sweep.config.early_stopping else None,
+                num_samples=len(remaining),
+                max_concurrent_trials=concurrency,
+            ),
+            run_config=tune.RunConfig(
+                name="sweep", storage_path=scratch, verbose=0, callbacks=[_Watcher(on_change)]
+            ),
+        ).fit()

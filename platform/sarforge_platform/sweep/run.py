@@ -1,0 +1,83 @@
+"""`run_sweep`: check a sweep, run the trials that remain, and name the winner."""
+
+import logging
+
+from sarforge import storage
+from sarforge.errors import TrainingError
+from sarforge.progress import progress
+from sarforge_eval.ranking import Ranking, Trial
+from sarforge_eval.validation import ValidationProbe
+from sarforge_platform.cluster import connect, usable_cores
+from sarforge_platform.sweep import folder
+from sarforge_platform.sweep.config import Sweep
+from sarforge_platform.train.job import Job
+
+logger = logging.getLogger(__name__)
+
+
+def trials_at_once(sweep: Sweep, job: Job) -> int:
+    """As many as fit, so that no trial waits for workers while holding others back."""
+    import ray
+
+    from sarforge_platform.train.placement import place
+
+    placement = place(job)
+    limits = dict(placement.limits)
+    if len(ray.nodes()) == 1 and limits["CPU"] == ray.cluster_resources().get("CPU"):
+        limits["CPU"] = min(limits["CPU"], usable_cores())  # one node may declare more than it has
+    workers = job.recipe.cluster.worker_counts[-1]
+    fitting = min(
+        int(limits[name] // (each * workers)) for name, each in placement.resources.items()
+    )
+    return max(1, min(fitting, sweep.config.concurrency or fitting))
+
+
+def _run_remaining(sweep: Sweep, job: Job, trials: dict[int, Trial], remaining: list[int]) -> None:
+    from sarforge_platform.sweep.on_tune import run_on_tune
+
+    for number in remaining:
+        if number in trials:
+            trials[number].status = "running"
+    with connect(), progress("trials", sweep.config.count) as show:
+        concurrency = trials_at_once(sweep, job)
+        folder.claim(sweep, job)
+        shown = None
+
+        def on_change() -> None:
+            nonlocal shown
+            state = (
+                sum(t.status != "running" for t in trials.values()),
+                sum(t.step for t in trials.values()),
+            )
+            if state != shown:
+                shown = state
+                show(state[0], f"{state[1]:,} steps probed, {concurrency} at once")
+
+        run_on_tune(sweep, job.data, job.out, trials, remaining, concurrency, on_change)
+    if any(number not in trials or trials[number].status == "running" for number in remaining):
+        logger.warning("The sweep is saved. Run the same command again to continue it.")
+        raise KeyboardInterrupt
+
+
+def run_sweep(sweep: Sweep, data: storage.Uri, out: storage.Uri) -> Ranking:
+    """Continues the sweep that `out` holds, if any. `out` then gets best.yaml and model/."""
+    job = Job.open(sweep.recipe({}), data, out)
+    folder.check_out(sweep, job)
+    trials = folder.read_trials(job.out)
+    remaining = [
+        number
+        for number in range(max([sweep.config.count, *(number + 1 for number in trials)]))
+        if number not in trials or trials[number].status in ("running", "lost")
+    ]
+    if remaining:
+        assert job.recipe.probe is not None
+        ValidationProbe(job.recipe.probe)  # so that bad validation data fails once, and now
+        _run_remaining(sweep, job, trials, remaining)
+    ranking = Ranking.of(list(trials.values()), sweep.objective, sweep.higher_is_better)
+    folder.write_outcome(job.out, sweep, ranking)
+    if ranking.best is None:
+        first = ranking.trials[0]
+        raise TrainingError(
+            f"{storage.redact(out)}: no trial finished. Trial {first.number} is {first.status}: {first.message}"
+        )
+    return ranking
