@@ -1,0 +1,78 @@
+"""The whole pipeline on simulated data: MERLIN, then SAFE with MERLIN's output as its teacher's view."""
+
+import sys
+import tempfile
+from dataclasses import dataclass
+
+from sarforge import storage
+from sarforge.errors import TrainingError
+from sarforge.simulate import SimulateOptions, simulate
+from sarforge_eval.report import write_report
+from sarforge_eval.results import Result
+from sarforge_eval.suite import run_suite
+from sarforge_platform.cluster import connect
+from sarforge_platform.infer.job import InferOptions
+from sarforge_platform.infer.layer import add_despeckled_layer, is_shard_set
+from sarforge_platform.ingest import IngestOptions, ingest
+from sarforge_platform.recipe import load_recipe
+from sarforge_platform.train.launch import pretrain
+
+_CHIP_SENSOR = "x-airborne"
+_MERLIN = ["train.steps=300", "train.log_every=10"]
+_SAFE = ["train.steps=600", "method.views.flip=rows", "method.neighbours.memory=1024"]
+
+
+@dataclass(frozen=True)
+class Demo:
+    runs: list[str]
+    few_shot: Result
+    """SAFE's k-NN scores on the simulated vehicles, with their controls."""
+    report: str
+
+
+def _ingest(simulated: str, shards: str) -> None:
+    """The data is too small to repay Ray's overhead."""
+    ingest([storage.join(simulated, "scenes")], shards, IngestOptions(local=True))
+    chips = storage.join(simulated, "targets", "train")
+    ingest([chips], shards, IngestOptions(sensor=_CHIP_SENSOR, local=True))
+
+
+def simulated_shards(out: str) -> str:
+    """A small shard set at `out`, for trying a recipe or a cluster."""
+    if not is_shard_set(out):
+        with tempfile.TemporaryDirectory() as simulated:
+            simulate(simulated, SimulateOptions(targets=40, cities=0))
+            _ingest(simulated, out)
+    return out
+
+
+def _announce(stage: str) -> None:
+    print(f"\n== {stage}", file=sys.stderr, flush=True)
+
+
+def run_demo(out: storage.Uri) -> Demo:
+    """Stages that `out` already holds are not run again."""
+    names = ("simulated", "shards", "merlin", "despeckled-shards", "safe")
+    simulated, shards, merlin, layered, safe = (
+        storage.join(storage.absolute(out), n) for n in names
+    )
+    _announce("Simulate scenes, vehicles and a city")
+    simulate(simulated)
+    _announce("Ingest them as shards, without their labels")
+    _ingest(simulated, shards)
+    with connect():
+        _announce("Train a MERLIN despeckler with Ray Train")
+        pretrain(load_recipe("merlin-cpu", _MERLIN), shards, merlin)
+        _announce("Store its output in the shards")
+        if not is_shard_set(layered):
+            add_despeckled_layer(merlin, shards, layered, InferOptions(local=True))
+        _announce("Pretrain SAFE, whose teacher sees that output")
+        pretrain(load_recipe("safe-cpu", _SAFE), layered, safe)
+    _announce("Probe both frozen models")
+    reports = run_suite([safe, merlin], simulated)
+    if failed := [report.message for report in reports if report.status == "failed"]:
+        raise TrainingError(f"A probe failed: {failed[0]}")
+    few_shot = next(r.result for r in reports if r.result and r.result.probe == "knn")
+    return Demo(
+        [safe, merlin], few_shot, write_report([safe, merlin], storage.join(out, "report.html"))
+    )
