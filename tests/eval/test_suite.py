@@ -79,6 +79,7 @@ def test_a_cluster_gives_the_same_scores_as_one_process(cli, tmp_path, arguments
     spread, alone = (cli(*arguments, *flag, "--json").json for flag in (["--cluster"], []))
     assert spread["not_done"] == alone["not_done"] and len(spread["probes"]) == 1
     for there, here in zip(*(r["probes"][0]["results"] for r in (spread, alone)), strict=True):
+        assert there.pop("features") == here.pop("features")
         assert there == pytest.approx(here, rel=1e-4)
 
 

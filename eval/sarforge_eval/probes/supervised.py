@@ -39,11 +39,13 @@ class _Tuned(nn.Module):
         super().__init__()
         width = model.network.embed(example.to(model.device)).shape[1]
         self.body = copy.deepcopy(model.network).requires_grad_(True)
-        self.head = nn.Linear(width, classes)
+        # Embeddings share a large mean, which would drown what tells the classes apart.
+        standardise = nn.BatchNorm1d(width, momentum=0.3, affine=False)
+        self.head = nn.Sequential(standardise, nn.Linear(width, classes))
 
     def forward(self, pixels: Tensor) -> Tensor:
         features = self.body.embed(pixels.flatten(0, 1)).unflatten(0, pixels.shape[:2]).mean(1)
-        return self.head(F.layer_norm(features, features.shape[1:]))
+        return self.head(features)
 
 
 def _classifier(
