@@ -10,7 +10,7 @@ import rasterio
 
 from sarforge_eval.quadtree.saved import read_refiner
 from support.labelled import speckled, write_scenes
-from support.models import tiny_model
+from support.models import CONVNET, tiny_model
 
 TRANSFORM = rasterio.Affine(5, 0, 500_000, 0, -5, 4_000_000)
 WHU = ["farmland", "city", "village", "water", "forest", "road", "others"]
@@ -77,6 +77,15 @@ def test_a_frozen_model_and_a_few_masks_give_a_map_of_a_stack(cli, model, tmp_pa
     assert agreement(tmp_path / "maps/0.classes.tif", truth) > 0.9
     tiny_model(seed=1).save(model)
     assert "another model" in cli(*predict, scene).error
+
+
+def test_a_dual_polarisation_model_takes_a_stack_of_three_dates(cli, tmp_path):
+    tiny_model(CONVNET | {"channels": 2}).save(tmp_path / "model")
+    write_fields(tmp_path / "data", dates=6)
+    flags = ("--model", tmp_path / "model", "--data", tmp_path / "data", "--refine", "quadtree")
+    result = cli("eval", "segment", *flags, *QUICK[2:], "--pixels", "amplitude", "--json").json
+    (row,) = result["results"]
+    assert row["head"] == "quadtree" and row["accuracy"] > 0.9
 
 
 @pytest.mark.parametrize("splits", [("train", "validation", "test"), ("train", "test")])

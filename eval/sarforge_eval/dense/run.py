@@ -42,6 +42,8 @@ def run_dense(
 ) -> Outcome:
     """`uncached` are further heads of the model, fitted on every call for what they leave."""
     names = config.heads or (*_FEATURE_HEADS, *["own"] * heads.has_own_head(model, scenes.classes))
+    if uncached and 1 < model.network.config.channels < len(scenes.train[0].image.data):
+        names = config.heads  # the default heads cannot take a stack of the network's inputs
     fitters: dict[str, Fitters] = {"model": {name: partial(fit_head, name) for name in names}}
     for control in config.controls:
         if control in _PLAIN_CONTROLS:

@@ -66,8 +66,8 @@ def marginals(
 
     posteriors: list[np.ndarray] = []
     while upward:
-        parents = posteriors[0] if posteriors else None
-        posteriors.insert(0, _down(upward.pop(), priors.pop(), parents, across_levels, along_scans))
+        above = posteriors[0] if posteriors else None
+        posteriors.insert(0, _down(upward.pop(), priors.pop(), above, across_levels, along_scans))
     return posteriors
 
 

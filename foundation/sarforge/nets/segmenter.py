@@ -63,8 +63,8 @@ class Segmenter(Network):
 
         super().__init__()
         self.config = config
-        narrow = {"stem_type": "deep", "stem_width": config.width // 2}
-        self.backbone: Any = timm.create_model(
+        narrow: dict[str, Any] = {"stem_type": "deep", "stem_width": config.width // 2}
+        self.backbone = timm.create_model(
             config.resnet or self.default_resnet,
             features_only=True,
             out_indices=tuple(range(1 + (config.stages or self.default_stages))),
@@ -74,8 +74,9 @@ class Segmenter(Network):
             **({} if config.width == _FULL_WIDTH else narrow),
         )
         use_global_batch_norm(self.backbone)
-        self.widths: list[int] = self.backbone.feature_info.channels()
-        self._reductions: list[int] = self.backbone.feature_info.reduction()
+        stages: Any = self.backbone.feature_info
+        self.widths: list[int] = stages.channels()
+        self._reductions: list[int] = stages.reduction()
         self.strides = tuple(sorted(set(self._reductions)))
         self.multiple = self.strides[-1]
 
