@@ -111,7 +111,7 @@ class FrozenModel:
         alike = defaultdict(list)
         for index, image in enumerate(map(as_image, images)):
             alike[image.data.shape, image.is_complex, image.transposed].append(index)
-        vectors = {}
+        vectors: dict[int, np.ndarray] = {}
         for (shape, *_), indices in alike.items():
             step = max(1, _PIXELS_PER_BATCH // int(np.prod(shape)))
             for chunk in (indices[i : i + step] for i in range(0, len(indices), step)):

@@ -64,7 +64,7 @@ class Im2Height(Network):
             maxima.append(places)
         maps = [self.bottom(features)]
         for block in self.decoder:
-            features = F.max_unpool2d(maps[0], maxima.pop(), 2)
+            features = F.max_unpool2d(maps[0], maxima.pop(), (2, 2))
             maps.insert(0, block(features if maxima else torch.cat([features, encoded[0]], 1)))
         return maps
 

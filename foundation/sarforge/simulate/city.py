@@ -87,7 +87,8 @@ def _streets(
         spans.append(list(zip((lines + widths / 2)[:-1], (lines - widths / 2)[1:], strict=True)))
     for span in product(*spans):
         start, stop = np.array(span).T
-        yield side / 2 + np.array(turn(*(start + stop) / 2, heading)), stop - start
+        along, across = (start + stop) / 2
+        yield side / 2 + np.array(turn(along, across, heading)), stop - start
 
 
 def _block(
@@ -105,7 +106,8 @@ def _block(
     lots = np.maximum(1, np.rint(size * pixel_m / rng.uniform(28, 55))).astype(int)
     usual_height_m = rng.uniform(6, 22)
     for lot in np.ndindex(*lots):
-        row, col = centre + turn(*((np.array(lot) + 0.5) / lots - 0.5) * size, heading)
+        along, across = ((np.array(lot) + 0.5) / lots - 0.5) * size
+        row, col = centre + turn(along, across, heading)
         length, width = size / lots * rng.uniform(0.4, 0.85, 2)
         at = footprint(cover.shape, (row, col), (length, width), heading + rng.normal(0, 0.06))
         if rng.random() < 0.2 or (cover[at] == _WATER).any():
