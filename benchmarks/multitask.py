@@ -11,6 +11,7 @@ import shutil
 import time
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,11 @@ class Study:
     ablation: tuple[str, ...]
     """Task combinations at the fewest labels. The last goes on to meet the baselines."""
     baselines: tuple[str, ...]
+
+    def cases(self) -> list[tuple[str, int]]:
+        """Each variant and its percentage of labels. The table and the curve share a run."""
+        curve = [(v, percent) for percent in PERCENTS for v in (self.ablation[-1], *self.baselines)]
+        return [(variant, PERCENTS[0]) for variant in self.ablation[:-1]] + curve
 
 
 def city_study(out: Path, split: str) -> Study:
@@ -139,10 +145,8 @@ def run(
 
 
 def report(study: Study, seeds: int, out: Path, overrides: list[str]) -> str:
-    cases = [(variant, PERCENTS[0]) for variant in study.ablation]
-    cases += [(v, percent) for percent in PERCENTS for v in (study.ablation[-1], *study.baselines)]
     rows = []
-    for variant, percent in dict.fromkeys(cases):
+    for variant, percent in study.cases():
         runs = [run(study, variant, percent, seed, out, overrides) for seed in range(seeds)]
         values = ([scores[m] for scores in runs if m in scores] for m in METRICS)
         cells = [f"{np.mean(each):.3f} ± {np.std(each):.3f}" if each else "-" for each in values]
@@ -159,9 +163,14 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=500)
     arguments = parser.parse_args()
     logging.getLogger("sarforge_platform.ingest").setLevel(logging.ERROR)  # labels lack on purpose
-    out, steps = arguments.out.resolve() / f"{arguments.steps}-steps", arguments.steps
-    for study in (city_study(out, "test"), mstar_study(arguments.data.resolve())):
-        print(report(study, arguments.seeds, out, [f"train.steps={steps}"]), end="\n\n", flush=True)
+    out = arguments.out.resolve() / f"{arguments.steps}-steps"
+    overrides = [f"train.steps={arguments.steps}"]
+    studies = city_study(out, "test"), mstar_study(arguments.data.resolve())
+    for seed, study in product(range(arguments.seeds), studies):  # a cut run leaves whole seeds
+        for variant, percent in study.cases():
+            run(study, variant, percent, seed, out, overrides)
+    for study in studies:
+        print(report(study, arguments.seeds, out, overrides), end="\n\n")
     print("S: segmentation. R: height. D: despeckling. Mean ± standard deviation over seeds.")
 
 
