@@ -94,7 +94,7 @@ def _cut(sample: Sample, format: PatchFormat, draws: list[int], block: Block, ro
     inverse_level = np.float32(1 / format.levels[sample.sensor])
 
     def patch_of(stack: np.ndarray) -> np.ndarray:
-        patch = stack[channels, *source] * inverse_level
+        patch = stack[channels, source[0], source[1]] * inverse_level
         return np.pad(patch, padding, mode="reflect") if any(map(any, padding)) else patch
 
     pixels = patch_of(sample.pixels)
@@ -103,17 +103,19 @@ def _cut(sample: Sample, format: PatchFormat, draws: list[int], block: Block, ro
         block["pixels"][row].view(np.complex64)[..., 0] = pixels
     else:
         block["pixels"][row, ..., 0] = pixels
-    block["valid"][row, *target] = True if sample.valid is None else sample.valid[*source]
+    block["valid"][row][tuple(target)] = (
+        True if sample.valid is None else sample.valid[tuple(source)]
+    )
     if sample.despeckled is not None and "despeckled" in block:
         block["despeckled"][row] = patch_of(sample.despeckled)
     for name in ("mask", "height"):
         if (layer := getattr(sample, name)) is not None and name in block:
-            block[name][row, *target] = layer[*source]
+            block[name][row][tuple(target)] = layer[tuple(source)]
 
 
 def _first_sound(root: str, shards: tuple[ShardInfo, ...]) -> tuple[list[tuple[str, Members]], str]:
     """The samples of the first shard that verifies, and a line on each that did not."""
-    faults = []
+    faults: list[str] = []
     for shard in shards:
         try:
             return read_members(root, shard), "\n".join(faults)
