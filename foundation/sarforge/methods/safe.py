@@ -124,8 +124,7 @@ class Safe(Method):
         in_float32 = _without_autocast(batch.keys.device)
         with torch.no_grad():
             views = make_views(batch, config.views, config.network.scaling, draws)
-            features = self.teacher.encoder.encode(views.teacher)
-            teacher = self.teacher.project(features)
+            teacher = self.teacher.project(self.teacher.encoder.encode(views.teacher))
         student = self.student.project(self._encode_student(list(views.student.values()), draws))
         student = student.unflatten(0, (-1, len(batch)))
         with in_float32:
@@ -137,7 +136,7 @@ class Safe(Method):
                 )
                 diagnostics = {
                     "prototype_use": prototypes.prototype_use(teacher @ directions),
-                    "effective_rank": prototypes.effective_rank(features),
+                    "effective_rank": prototypes.effective_rank(teacher),
                 }
             log_assignments = torch.log_softmax(
                 student @ directions / config.student_temperature, -1

@@ -14,7 +14,7 @@ from sarforge.draws import Draws
 from sarforge.settings import Settings
 from sarforge.signal.filters import boxcar, lee
 from sarforge.signal.scaling import LogScaling
-from sarforge.signal.subaperture import magnitude, speckled, subaperture, subaperture_substitute
+from sarforge.signal.subaperture import magnitude, subaperture, subaperture_substitute
 
 # Products are oversampled, so the outer part of the spectrum is empty.
 _OCCUPIED_BAND = 0.8
@@ -42,8 +42,6 @@ class ViewsConfig(Settings):
     """Crops are magnified or reduced by up to this factor."""
     contrast: float = Field(1.0, ge=1, le=4)
     """A student's log image is stretched or flattened by up to this factor."""
-    respeckle: float = Field(0.0, ge=0, le=1)
-    """Chance that the student gets the despeckled patch under fresh speckle."""
 
     @model_validator(mode="after")
     def _student_sees_something(self) -> Self:
@@ -121,15 +119,11 @@ def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: Dr
     amplitude = magnitude(batch.pixels)
     despeckled = _despeckled(batch, amplitude, config)
     teacher = scaling(crop(despeckled, config.global_size, draws, config))
-    seen = amplitude
-    if config.respeckle:
-        fresh = speckled(despeckled, draws.uniform(*amplitude.shape[1:]))
-        seen = torch.where(draws.chance(config.respeckle, 1, 1, 1), fresh, amplitude)
     student = {}
     for index in range(1, config.global_count + 1):
-        student[f"global {index}"] = crop(seen, config.global_size, draws, config)
+        student[f"global {index}"] = crop(amplitude, config.global_size, draws, config)
     for index in range(1, config.local_count + 1):
-        student[f"local {index}"] = crop(seen, config.local_size, draws, config)
+        student[f"local {index}"] = crop(amplitude, config.local_size, draws, config)
     for index in range(1, config.subaperture_count + 1):
         student[f"sub-aperture {index}"] = _subaperture(
             batch, amplitude, config.subaperture_size, draws

@@ -5,10 +5,9 @@ from typing import Literal
 from pydantic import Field, PositiveInt
 from torch import Tensor, channels_last, nn
 
-from sarforge.nets.base import Network, NetworkConfig
+from sarforge.nets.base import Network
 from sarforge.nets.batch_norm import GlobalBatchNorm
-from sarforge.nets.mlp import mlp
-from sarforge.signal.scaling import LogScaling
+from sarforge.nets.neck import EncoderConfig, build_neck
 
 
 class ConvStages(nn.ModuleList):
@@ -37,12 +36,9 @@ class ConvStages(nn.ModuleList):
         return maps
 
 
-class ConvNetConfig(NetworkConfig):
+class ConvNetConfig(EncoderConfig):
     name: Literal["convnet"] = "convnet"
-    scaling: LogScaling = LogScaling()
     widths: tuple[PositiveInt, ...] = Field((16, 32, 64, 128, 128), min_length=1)
-    neck: tuple[PositiveInt, ...] = ()
-    """Widths of an MLP that makes the embedding from the pooled features."""
 
 
 class ConvNet(Network):
@@ -54,8 +50,7 @@ class ConvNet(Network):
         self.config = config
         self.stages = ConvStages(config.channels, config.widths)
         self.strides = self.stages.strides
-        widths = [config.widths[-1], *config.neck]
-        self.neck, self.width = mlp(widths), widths[-1]
+        self.neck, self.width = build_neck(config, config.widths[-1])
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         return self.stages(self.config.scaling(pixels))

@@ -9,7 +9,7 @@ from sarforge.nets.batch_norm import GlobalBatchNorm
 
 
 def mlp(widths: Sequence[int]) -> nn.Sequential:
-    """From `widths[0]` to `widths[-1]`, with batch norm on hidden layers. One width does nothing."""
+    """From `widths[0]` to `widths[-1]`, with batch norm on hidden layers."""
     layers = nn.Sequential()
     for inputs, outputs in itertools.pairwise(widths[:-1]):
         layers.extend([nn.Linear(inputs, outputs, bias=False), GlobalBatchNorm(outputs), nn.GELU()])

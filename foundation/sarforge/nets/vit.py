@@ -10,16 +10,14 @@ from torch import Tensor, nn
 
 from sarforge.draws import Draws
 from sarforge.errors import ConfigError
-from sarforge.nets.base import Network, NetworkConfig
+from sarforge.nets.base import Network
 from sarforge.nets.convnet import ConvStages
-from sarforge.nets.mlp import mlp
+from sarforge.nets.neck import EncoderConfig, build_neck
 from sarforge.nets.vit_block import VitBlock
-from sarforge.signal.scaling import LogScaling
 
 
-class VitConfig(NetworkConfig):
+class VitConfig(EncoderConfig):
     name: Literal["vit"] = "vit"
-    scaling: LogScaling = LogScaling()
     size: str = "vit_tiny_patch16_224"
     """A timm ViT. The patch and image sizes in its name are not used."""
     width: PositiveInt | None = None
@@ -34,8 +32,6 @@ class VitConfig(NetworkConfig):
     """The side that position embeddings are learned at, and resampled from. None has none."""
     pooling: Literal["token", "mean"] = "token"
     """The embedding is the class token, or the mean of the patch tokens."""
-    neck: tuple[PositiveInt, ...] = ()
-    """Widths of an MLP that makes the embedding from the pooled features."""
     drop_path: float = Field(0.1, ge=0, lt=1)
     """Stochastic depth of the last block; it rises from 0 at the first."""
 
@@ -58,15 +54,15 @@ class Vit(Network):
         stages = ConvStages(config.channels, config.stem) if config.stem else None
         self.multiple = stages.strides[-1] if stages else config.patch
         self.strides = stages.strides if stages else (config.patch,)
-        self.timm_name = None if stages or config.neck else config.size
         self.timm_arguments = _timm_arguments(config, self.multiple)
         self.backbone: Any = _create(config.size, self.timm_arguments)
         self.backbone.blocks = nn.ModuleList(VitBlock(block) for block in self.backbone.blocks)
-        widths = [self.backbone.embed_dim, *config.neck]
-        self.neck, self.width = mlp(widths), widths[-1]
+        features = self.backbone.embed_dim
+        self.neck, self.width = build_neck(config, features)
+        self.timm_name = None if stages or len(self.neck) else config.size
         if stages:
             grid_size = self.backbone.patch_embed.grid_size
-            self.backbone.patch_embed = _Stem(stages, config.stem[-1], widths[0], grid_size)
+            self.backbone.patch_embed = _Stem(stages, config.stem[-1], features, grid_size)
 
     def scale(self, pixels: Tensor) -> Tensor:
         return self.config.scaling(pixels)
@@ -130,7 +126,7 @@ def _timm_arguments(config: VitConfig, patch: int) -> dict[str, Any]:
     }
 
 
-def _create(size: str, arguments: dict[str, Any]) -> VisionTransformer:
+def _create(size: str, arguments: dict[str, Any]) -> Any:
     unsuitable = ConfigError(
         f"network.size: '{size}' is not one of timm's plain ViTs. "
         "Try vit_tiny_patch16_224, vit_small_patch16_224 or vit_base_patch16_224."

@@ -43,4 +43,9 @@ def _residual(
 ) -> Tensor:
     if gain is None:
         return skip + branch(tokens)
+    # A CPU gains by leaving dropped samples out. A GPU would lose more in waiting for their count.
+    if tokens.device.type == "cpu" and len(kept := gain.nonzero()[:, 0]):
+        return skip.index_add(
+            0, kept, (branch(tokens[kept]) * gain[kept, None, None]).to(skip.dtype)
+        )
     return torch.addcmul(skip, branch(tokens), gain[:, None, None])

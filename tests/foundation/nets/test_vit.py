@@ -4,6 +4,7 @@ import torch
 
 from sarforge.draws import Draws
 from sarforge.nets.vit import Vit, VitConfig
+from sarforge.nets.whitening import Whitening
 
 
 def small(**changes):
@@ -48,3 +49,15 @@ def test_a_stem_gives_a_map_at_each_stride():
     vit = small(stem=(4, 8, 8, 12))
     shapes = [tuple(m.shape[1:]) for m in vit.pyramid(torch.rand(2, 1, 16, 24))]
     assert vit.strides == (2, 4, 8) and shapes == [(4, 8, 12), (8, 4, 6), (24, 2, 3)]
+
+
+def test_whitening_leaves_training_alone_and_then_follows_its_formula():
+    torch.manual_seed(0)
+    whitening, features = Whitening(3, 1e-3), torch.randn(64, 3) @ torch.randn(3, 3) + 5
+    for _ in range(800):
+        assert whitening(features) is features
+    covariance = features.T.cov(correction=0)
+    values, vectors = torch.linalg.eigh(covariance / covariance.norm())
+    matrix = vectors * ((values + 1e-3) / (1 + 1e-3)).rsqrt() @ vectors.T
+    expected = (features - features.mean(0)) @ matrix
+    torch.testing.assert_close(whitening.eval()(features), expected, rtol=1e-3, atol=1e-3)
