@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Search λ weights. Takes the arguments of `sarforge sweep`; RECIPE defaults to MERLIN-multitask."""
+"""Search λ weights. Takes the arguments of `sarforge sweep`, with RECIPE optional."""
 
 from _checkout import use_checkout
 

@@ -160,7 +160,7 @@ def nest(dotted: Mapping[str, Any]) -> dict[str, Any]:
 
 def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `nest`."""
-    dotted = {}
+    dotted: dict[str, Any] = {}
     for key, value in values.items():
         if isinstance(value, Mapping) and value:
             dotted |= {f"{key}.{inner}": leaf for inner, leaf in flatten(value).items()}

@@ -1,4 +1,4 @@
-"""The whole pipeline on simulated data: MERLIN, then SAFE with MERLIN's output as its teacher's view."""
+"""The whole pipeline on simulated data: MERLIN, then SAFE, whose teacher sees MERLIN's output."""
 
 import sys
 import tempfile

@@ -5,7 +5,10 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
+import numpy as np
+import pytest
 import ray
 
 from sarforge_eval.ranking import read_ranking
@@ -21,46 +24,45 @@ import json, sys
 import sarforge
 from sarforge_eval.validation import ValidationConfig, ValidationProbe
 model = sarforge.load("winner@latest")
-scores = ValidationProbe(ValidationConfig(data=sys.argv[1], shots=2, draws=3)).score(model)
+scores = ValidationProbe(ValidationConfig(kind="despeckle", data=sys.argv[1])).score(model)
 print(json.dumps(scores | {"imported_ray": "ray" in sys.modules, "recipe": model.info.recipe}))
 """
-
-
-def write_noise_chips(folder):
-    """Chips that differ little, so that trials score differently."""
-    return write_chips(folder, contrast=1.5, count=40)
 
 
 def test_asha_stops_a_trial_and_the_winner_is_published_pulled_and_probed(
     ray_cluster, s3, cli, tmp_path
 ):
-    write_shard_set(f"{s3}/shards", speckled_samples(32))
-    chips, weights = write_noise_chips(tmp_path / "chips"), [1, 0, 4]
-    free = ray.available_resources()["CPU"]
+    bright = [
+        replace(s, mask=(np.abs(s.pixels[0]) > 3).astype(np.uint8)) for s in speckled_samples(32)
+    ]
+    write_shard_set(f"{s3}/shards", bright)
+    scene, free = tmp_path / "validation.npy", ray.available_resources()["CPU"]
+    np.save(
+        scene,
+        np.block([[s.pixels[0] for s in speckled_samples(4, seed=row + 1)] for row in range(4)]),
+    )
+    # With next to no weight on despeckling, the second trial does not learn it.
     sweep = cli(
-        "sweep", "safe-cpu", "--data", f"{s3}/shards", "--out", f"{s3}/sweep", "--validation", chips,
-        *TINY_SWEEP, "cluster.workers=1", "train.steps=60", "train.checkpoint_every=30", "--json",
-        f"sweep={{search: grid, concurrency: 1, space: {{method.lambda_entropy: {weights}}}}}",
+        "sweep", "merlin-multitask-cpu", "--data", f"{s3}/shards", "--out", f"{s3}/sweep", "--json",
+        "--validation", scene, "probe.kind=despeckle", "data.patch=32", "method.lambda_height=0",
+        "train={steps: 120, batch: 4}", "sweep={search: grid, concurrency: 1, probes: 2}",
+        "sweep.space={method.lambda_despeckle: [1, 1e-15]}",
     ).json  # fmt: skip
-    trials = sorted(sweep["trials"], key=lambda trial: trial["number"])
-    assert {trial["status"] for trial in trials} == {"finished", "stopped"} and sweep[
-        "share_saved"
-    ] > 0
+    best, other = sweep["trials"]
+    assert (best["status"], other["status"], sweep["share_saved"]) == ("finished", "stopped", 0.25)
     wait_until(lambda: ray.available_resources().get("CPU") == free, "resources to return", 30)
+    assert cli("report", f"{s3}/sweep", "--out", tmp_path / "report.html").status == 0
+    assert "against method.lambda_despeckle" in (tmp_path / "report.html").read_text()
 
     assert (
         cli("models", "publish", f"{s3}/sweep", "winner", "--registry", f"{s3}/registry").status
         == 0
     )
     variables = {"SARFORGE_REGISTRY": f"{s3}/registry", "SARFORGE_CACHE": str(tmp_path / "cache")}
-    pulled = json.loads(
-        subprocess.check_output(
-            [sys.executable, "-c", PULL_AND_PROBE, chips], env=os.environ | variables
-        )
-    )
-    best = sweep["trials"][0]
-    assert pulled["top1"] == best["probes"][-1]["top1"] and not pulled["imported_ray"]
-    assert pulled["recipe"]["method"]["lambda_entropy"] == best["values"]["method.lambda_entropy"]
+    command = [sys.executable, "-c", PULL_AND_PROBE, scene]
+    pulled = json.loads(subprocess.check_output(command, env=os.environ | variables))
+    assert pulled["held_out_nll"] == pytest.approx(best["probes"][-1]["held_out_nll"], abs=1e-5)
+    assert pulled["recipe"]["method"]["lambda_despeckle"] == 1 and not pulled["imported_ray"]
 
 
 def test_a_sweep_goes_on_past_a_failing_trial_and_continues_after_ctrl_c(

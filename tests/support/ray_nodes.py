@@ -97,8 +97,8 @@ class Nodes:
         node = self.run(
             BIN / "ray", "start", "--block", "--num-cpus=1", "--num-gpus=0",
             f"--node-ip-address={OTHER if self.nodes else HEAD}", "--object-store-memory=500000000",
-            f"--dashboard-agent-listen-port={free_port()}", "--min-worker-port=0", "--max-worker-port=0",
-            *options, PYTHONUNBUFFERED="1",
+            f"--dashboard-agent-listen-port={free_port()}", "--min-worker-port=0",
+            "--max-worker-port=0", *options, PYTHONUNBUFFERED="1",
         )  # fmt: skip
         wait_until(
             lambda: "runtime started" in node.log.read_text() or node.poll() is not None, "Ray"

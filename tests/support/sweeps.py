@@ -8,13 +8,13 @@ from support.training import TINY_SAFE
 TINY_SWEEP = [*TINY_SAFE, "train.steps=8", "sweep.probes=2", "probe={shots: 2, draws: 3}"]
 
 
-def write_chips(folder, contrast=6, count=12):
+def write_chips(folder):
     rng = np.random.default_rng(0)
     for name, side in (("small", 4), ("large", 10)):
         (folder / name).mkdir(parents=True)
-        for index in range(count):
+        for index in range(12):
             chip = rng.rayleigh(size=(16, 16)).astype(np.float32)
-            chip[3 : 3 + side, 3 : 3 + side] *= contrast
+            chip[3 : 3 + side, 3 : 3 + side] *= 6
             np.save(folder / name / f"{index}.npy", chip)
     return str(folder)
 

@@ -4,7 +4,6 @@ import logging
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -41,8 +40,6 @@ def build_app() -> typer.Typer:
     app.callback(help="Self-supervised pretraining for synthetic aperture radar.")(lambda: None)
     for name, location in COMMANDS.items():
         module, _, attribute = location.partition(":")
-        if not find_spec(f"{__package__}.{module}"):
-            continue
         command = getattr(import_module(f"{__package__}.{module}"), attribute)
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)

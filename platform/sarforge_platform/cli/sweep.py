@@ -35,7 +35,7 @@ def sweep(
 
         config = loaded.config
         plan = plan_run(loaded.recipe({}), data, storage.join(out, folder.TRIALS))
-        text = f"Sweep:      {config.count} trials by {config.search} search, ranked by {loaded.objective}. Each is:"
+        text = f"Sweep:      {config.count} trials like this one, ranked by {loaded.objective}"
         emit(
             plan | {"trials": config.count, "sweep": config.model_dump()},
             f"{text}\n{describe(plan)}",
@@ -48,7 +48,7 @@ def sweep(
         "model": storage.join(name, "model"),
     }
     text = (
-        f"{table(*ranking.table())}\n\nEarly stopping saved {ranking.share_saved:.0%} of the steps.\n"
+        f"{table(*ranking.table())}\n\nASHA saved {ranking.share_saved:.0%} of the steps.\n"
         f"Best recipe: {outputs['recipe']}\nBest model:  {outputs['model']}"
     )
     emit(ranking.model_dump() | outputs | {"share_saved": ranking.share_saved}, text, as_json)

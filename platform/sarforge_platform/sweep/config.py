@@ -69,7 +69,7 @@ class SweepConfig(Settings):
         """Keys may also be written as nested sections, which is what overrides give."""
         if not isinstance(space, Mapping):
             return space
-        dotted = {}
+        dotted: dict[str, Any] = {}
         for key, value in space.items():
             if isinstance(value, Mapping) and not value.keys() & Range.model_fields.keys():
                 dotted |= {f"{key}.{inner}": leaf for inner, leaf in cls._dotted(value).items()}
@@ -162,7 +162,7 @@ def _check_keys(sweep: Sweep) -> None:
 def load_sweep(
     name: storage.Uri, overrides: Iterable[str] = (), validation: str | None = None
 ) -> Sweep:
-    """A recipe with a `sweep:` section. Without a `space`, its method's built-in one is searched."""
+    """A recipe with a `sweep:` section. Without a `space`, it gets its method's."""
     origin = f"recipe {storage.redact(name)}"
     values = laid_over(recipe_values(name), parse_overrides(overrides))
     training = {key: value for key, value in values.items() if key not in ("probe", "sweep")}

@@ -1,9 +1,9 @@
 """Running a sweep's remaining trials with Ray Tune and its ASHA scheduler."""
 
 import contextlib
+import io
 import logging
 import os
-import sys
 import tempfile
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -56,7 +56,7 @@ class _Ledger(Searcher):
         self._trials[trial.number] = trial
         write_trial(self._out, trial)
 
-    def suggest(self, trial_id: str) -> dict[str, Any] | str:
+    def suggest(self, trial_id: str) -> Any:
         if not self._remaining:
             return Searcher.FINISHED
         number = self._numbers[trial_id] = self._remaining.pop(0)
@@ -129,7 +129,7 @@ def run_on_tune(
     with (
         tempfile.TemporaryDirectory(prefix="sarforge-tune-") as scratch,
         mock.patch.dict(os.environ, _TUNE_SETTINGS),
-        contextlib.redirect_stdout(sys.stderr),
+        contextlib.redirect_stdout(io.StringIO()),  # Tune's banner names its scratch folder
     ):
         tune.Tuner(
             tune.with_resources(

@@ -78,6 +78,7 @@ def run_sweep(sweep: Sweep, data: storage.Uri, out: storage.Uri) -> Ranking:
     if ranking.best is None:
         first = ranking.trials[0]
         raise TrainingError(
-            f"{storage.redact(out)}: no trial finished. Trial {first.number} is {first.status}: {first.message}"
+            f"{storage.redact(out)}: no trial finished. "
+            f"Trial {first.number} is {first.status}: {first.message}"
         )
     return ranking

@@ -35,7 +35,7 @@ def meta_batch(data: DataSummary, channels: int, count: int) -> Batch:
 
 
 def flop_per_sample(method: Method, data: DataSummary) -> float:
-    """Of the matrix products and convolutions in a training step. Moves `method` to the meta device."""
+    """Of a training step's products and convolutions. Moves `method` to the meta device."""
     batch = meta_batch(data, method.frozen().config.channels, _PROBE_BATCH)
     with FlopCounterMode(display=False) as counter:
         method.to("meta")(batch).total().backward()

@@ -79,7 +79,7 @@ class _Run:
         if len(set(_from_all(self.step))) > 1:
             raise RuntimeError("the workers found different checkpoints")
         self.replica = Replica(
-            method, job.recipe, job.steps, host.device, snapshot and snapshot.state
+            method, job.recipe, job.steps, host.device, snapshot.state if snapshot else None
         )
         self.warned_of_collapse = self.saved_for_preemption = False
         self.log = (

@@ -1,6 +1,7 @@
 """AdamW, and the schedules of its learning rate and weight decay."""
 
 import math
+from typing import Any
 
 import torch
 from torch import nn
@@ -11,7 +12,7 @@ from sarforge_platform.recipe import OptimiserConfig
 def build_optimiser(method: nn.Module) -> torch.optim.AdamW:
     """The first group is the one that decays."""
     trained = [p for p in method.parameters() if p.requires_grad]
-    groups = [
+    groups: list[dict[str, Any]] = [
         {"params": [p for p in trained if p.ndim > 1]},
         {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
     ]

@@ -21,7 +21,7 @@ def _join_group(backend: str, meeting: str, rank: int, workers: int, timeout_s: 
 
 
 class _FileBackend(_TorchBackend):
-    def on_start(self, worker_group: Any, backend_config: TorchConfig) -> None:
+    def on_start(self, worker_group: Any, backend_config: Any) -> None:
         backend = "nccl" if worker_group.get_resources_per_worker().get("GPU") else "gloo"
         handle, path = tempfile.mkstemp(prefix="sarforge-group-")  # torch deletes it after use
         os.close(handle)

@@ -34,8 +34,9 @@ def _work(config: dict[str, Any]) -> None:
 
 def _fit(launch: Launch, supervisor: Any) -> None:
     """Ray Train restarts lost workers, and the loop finds its own last checkpoint."""
-    from ray.train import FailureConfig, RunConfig, ScalingConfig, TrainingFailedError
+    from ray.train import TrainingFailedError
     from ray.train.torch import TorchTrainer
+    from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
 
     from sarforge_platform.train.ray_loopback import torch_config
 
