@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -30,6 +31,9 @@ def plain(case):
     return [word for word in CASES[case] if not word.startswith("cluster.")]
 
 
+# Rounding can put one ReLU in a million on the other side of its kink, which moves a gradient by
+# far more than rounding. A smooth stand-in lets the comparison be tight.
+@mock.patch("torch.nn.functional.relu", torch.nn.functional.silu)
 def second_step(arguments, first_steps):
     """Resumes one worker's first step under `arguments`, and gives the second step's outcome."""
     method, *overrides = arguments

@@ -10,9 +10,9 @@ _NEWTON_SCHULZ_STEPS = 16
 
 
 class Whitening(nn.Module):
-    """In training it only watches the features. In eval mode it maps them to (C + εI)^(−1/2) (f − μ).
+    """In training it only watches the features. In eval mode it gives (C + εI)^(−1/2) (f − μ).
 
-    C is their covariance over its Frobenius norm, so `epsilon` is relative to the strongest direction.
+    C is their covariance over its Frobenius norm, so ε is relative to the strongest direction.
     """
 
     mean: Tensor

@@ -102,7 +102,7 @@ class Replica:
         for key, value in saved.items():
             field, _, name = key.partition("/")
             parameter = parameters[name]
-            value = value.to(self.device)
+            value = value.to(self.device, copy=True)
             if field != "step" and hasattr(parameter, "placements"):
                 from torch.distributed.tensor import distribute_tensor
 

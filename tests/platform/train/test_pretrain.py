@@ -13,6 +13,7 @@ from sarforge_platform.train.launch import pretrain
 from sarforge_platform.train.logs import read_metrics
 from sarforge_platform.train.snapshots import complete_steps
 from support.shards import speckled_samples, write_shard_set
+from support.sweeps import write_chips
 from support.training import TINY_SAFE, assert_same_weights, tiny_safe, weights_of
 
 
@@ -89,6 +90,14 @@ def test_a_non_finite_loss_stops_the_run_and_is_never_saved(data, tmp_path):
     with pytest.raises(TrainingError, match="Non-finite loss"):
         pretrain(tiny_safe("optimiser.learning_rate=1e30"), data, tmp_path)
     assert not (tmp_path / "model").exists() and complete_steps(str(tmp_path)) == []
+
+
+def test_a_probe_is_logged_during_training_and_changes_nothing(data, unbroken, tmp_path):
+    probe = f"probe={{data: {write_chips(tmp_path / 'chips')}, shots: 2, every: 4}}"
+    pretrain(tiny_safe(probe), data, tmp_path)
+    scores = {r["step"]: r["probe/top1"] for r in read_metrics(tmp_path) if "probe/top1" in r}
+    assert list(scores) == [4, 6] and scores[6] > 50
+    assert_same_weights(tmp_path, unbroken)
 
 
 def test_collapse_is_warned_of(tmp_path, caplog):

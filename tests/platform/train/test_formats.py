@@ -1,0 +1,60 @@
+"""Runs, sweeps and checkpoints that earlier releases wrote still open whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import sarforge
+from sarforge.errors import ConfigError
+from sarforge_eval.ranking import read_ranking
+from sarforge_platform.recipe import load_recipe
+from sarforge_platform.sweep import folder
+from sarforge_platform.sweep.config import load_sweep
+from sarforge_platform.train.job import Job
+from sarforge_platform.train.launch import pretrain
+from support.training import weights_of
+
+FORMATS = Path(__file__).parents[2] / "formats"
+SHARDS, SWEEP = FORMATS / "shards-v1", FORMATS / "sweep-v1"
+
+
+def test_a_version_1_checkpoint_gives_the_embedding_it_gave_then():
+    then = np.load(FORMATS / "checkpoint-v1/embedding.npz")
+    model = sarforge.load(FORMATS / "checkpoint-v1")
+    np.testing.assert_allclose(model.embed(then["image"]), then["embedding"], rtol=1e-3, atol=1e-3)
+
+
+def test_a_paused_version_1_run_resumes_to_the_weights_it_would_have_reached_then(tmp_path):
+    run, steps = shutil.copytree(FORMATS / "run-v1", tmp_path / "run"), []
+    pretrain(load_recipe(run / "recipe.yaml"), SHARDS, run, lambda r: steps.append(r["step"]))
+    assert steps == [3, 4]
+    now, then = weights_of(run), sarforge.load(FORMATS / "checkpoint-v1").network.state_dict()
+    matrices = [name for name in then if name.endswith("weight")]
+    torch.testing.assert_close(
+        [now[n] for n in matrices], [then[n] for n in matrices], rtol=0, atol=2e-4
+    )
+
+
+def test_a_run_from_a_later_release_is_refused(tmp_path):
+    run = shutil.copytree(FORMATS / "run-v1", tmp_path / "run")
+    (run / "run.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(ConfigError, match="Upgrade SARForge"):
+        pretrain(load_recipe(run / "recipe.yaml"), SHARDS, run)
+
+
+def test_a_version_1_sweep_is_recognised_with_all_its_trials():
+    overrides = ["sweep={search: grid, probes: 2, space: {method.lambda_entropy: [1, 2]}}"]
+    sweep = load_sweep(
+        FORMATS / "run-v1/recipe.yaml", [*overrides, "probe.shots=2"], "s3://example/chips"
+    )
+    folder.check_out(sweep, Job.open(sweep.recipe({}), SHARDS, SWEEP))
+    trials = folder.read_trials(str(SWEEP))
+    assert [(t.values["method.lambda_entropy"], t.step) for t in trials.values()] == [
+        (1, 4),
+        (2, 4),
+    ]
+    assert sorted(read_ranking(SWEEP).trials, key=lambda t: t.number) == list(trials.values())
