@@ -64,16 +64,17 @@ class NeighbourGraph(nn.Module):
         return rows.masked_fill(clashes, memory)
 
     def add(self, ids: Tensor, keys: Tensor, embeddings: Tensor) -> None:
-        """`keys` is (variants, batch, features): each sample's thumbnail, then its mirror images."""
+        """`keys` is (variants, batch, features): each thumbnail, then its mirror images."""
         entries = (ids, keys[0], embeddings, self._nearest(keys, ids))
         gathered = [all_gather(entry) for entry in entries]
         rows = self._rows(gathered[0])
-        for store, new in zip((self.ids, self.keys, self.embeddings, self.links), gathered, strict=True):
+        stores = (self.ids, self.keys, self.embeddings, self.links)
+        for store, new, blank in zip(stores, gathered, (-1, 0, 0, self.config.memory), strict=True):
             store[rows] = new
-        self.links[-1], self.ids[-1], self.keys[-1], self.embeddings[-1] = self.config.memory, -1, 0, 0
+            store[-1].fill_(blank)
 
     def positives(self, ids: Tensor, own: Tensor, draws: Draws) -> Tensor:
-        """Unit vectors. A sample that has no mutual link, or is not in the graph, gets its `own`."""
+        """Unit vectors. A sample with no mutual link, or not in the graph, gets its `own`."""
         config, known = self.config, self.ids == ids[:, None]
         at = known.int().argmax(1, keepdim=True).expand(-1, config.walks)
         for choice in draws.integers(config.links, config.hops, config.walks).unbind(1):
