@@ -68,6 +68,18 @@ def real_table(models: dict[str, FrozenModel], scene: Path) -> str:
     return table(("Real spotlight scene", "Held-out NLL", "Mean ratio"), lines)
 
 
+def ratio_table(models: dict[str, FrozenModel], scene: Path) -> str:
+    """The mean ratio, split between the part that an estimate was made from and the other."""
+    rows = []
+    for name, model in models.items():
+        pixels = model.prepare(sarforge.read(scene))
+        parts = torch.cat([pixels.real, pixels.imag])
+        estimates = model.network.log_reflectivity(parts).exp()
+        ratios = (2 * (part**2 / estimates).mean() for part in (parts.flip(0), parts))
+        rows.append((name, *(f"{ratio:.3f}" for ratio in ratios)))
+    return table(("Mean ratio", "Held-out part", "Seen part"), rows)
+
+
 def mean_psnr(scenes: list[City], estimate: Callable[[np.ndarray], np.ndarray]) -> float:
     scores = [fidelity(s.reflectivity[None], estimate(s.image[None]))["psnr_db"] for s in scenes]
     return float(np.mean(scores))
@@ -126,7 +138,8 @@ def main() -> None:
     if arguments.wheel:
         models["authors' spotlight"] = import_merlin(arguments.wheel)
     print(f"Training took {cpu_s / 60:.1f} CPU-minutes.")
-    print(real_table(models, arguments.data / "scenes/terrasarx/spotlight.npy"), end="\n\n")
+    scene = arguments.data / "scenes/terrasarx/spotlight.npy"
+    print(real_table(models, scene), ratio_table(models, scene), sep="\n\n", end="\n\n")
     print(simulated_table(models), seam_table(ours), sep="\n\n")
 
 
