@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import pytest
+import ray
 
 from sarforge import storage
 from sarforge.errors import ClusterError, DataError
@@ -137,11 +138,13 @@ def test_a_store_that_stays_away_ends_the_run_with_the_cause(start, proxy, s3, t
     assert ".tar: the store kept failing" in log and "Traceback" not in log
 
 
-def test_a_readers_bad_shard_reaches_the_user_by_name(ray_cluster, tmp_path):
+def test_a_readers_bad_shard_is_named_and_the_failed_run_frees_its_resources(ray_cluster, tmp_path):
     write_shard_set(tmp_path, speckled_samples(16))
     (tmp_path / "00001.tar").write_bytes(b"")
+    free = ray.available_resources()["CPU"]
     with pytest.raises(DataError, match=r"^\S+00001\.tar: truncated"):
         pretrain(tiny_safe("cluster.workers=1"), tmp_path, tmp_path / "run")
+    wait_until(lambda: ray.available_resources().get("CPU") == free, "resources to return", 30)
 
 
 @pytest.mark.parametrize(

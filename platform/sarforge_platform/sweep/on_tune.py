@@ -4,7 +4,9 @@ import contextlib
 import io
 import logging
 import os
+import queue
 import tempfile
+import threading
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -23,6 +25,7 @@ from sarforge_platform.sweep.trial import run_trial
 
 # `worth` is the objective with its sign chosen so that more is better.
 _WORTH, _PROBES = "worth", "probes"
+_HEARTBEAT_S, _PAUSE_TIMEOUT_S = 2.0, 300.0
 _TUNE_SETTINGS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
@@ -34,12 +37,44 @@ def _for_asha(sweep: Sweep, probes: list[dict[str, float]]) -> dict[str, Any]:
     return {_PROBES: len(probes), _WORTH: score if sweep.higher_is_better else -score}
 
 
-def _trainable(config: dict[str, Any], sweep: Sweep, data: str, out: str) -> None:
-    def report(trial: Trial) -> None:
-        tune.report({"trial": trial.model_dump_json(), **_for_asha(sweep, trial.probes)})
+class _TrialActor(tune.Trainable):
+    """Tune kills a function that it stops, which would leave the run's workers reserved. A class
+    gets to clean up: it asks the run to pause, and waits until Ray Train has let them go.
+    """
 
-    ended = run_trial(sweep, Trial.model_validate_json(config["trial"]), data, out, report)
-    tune.report({"trial": ended.model_dump_json()})
+    def setup(self, config: dict[str, Any], **shared: Any) -> None:
+        self._sweep: Sweep = shared["sweep"]
+        self._results: queue.Queue[dict[str, Any] | Exception] = queue.Queue()
+        self._stop = threading.Event()
+        trial = Trial.model_validate_json(config["trial"])
+        arguments = (trial, shared["data"], shared["out"])
+        self._thread = threading.Thread(target=self._run, args=arguments, daemon=True)
+        self._thread.start()
+
+    def _run(self, trial: Trial, data: str, out: str) -> None:
+        try:
+            ended = run_trial(self._sweep, trial, data, out, self._report, self._stop)
+            self._results.put({"trial": ended.model_dump_json(), "done": True})
+        except Exception as error:
+            self._results.put(error)
+
+    def _report(self, trial: Trial) -> None:
+        self._results.put(
+            {"trial": trial.model_dump_json(), **_for_asha(self._sweep, trial.probes)}
+        )
+
+    def step(self) -> dict[str, Any]:
+        try:
+            result = self._results.get(timeout=_HEARTBEAT_S)
+        except queue.Empty:
+            return {"done": False}  # Tune can stop a trial only between steps
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+    def cleanup(self) -> None:
+        self._stop.set()
+        self._thread.join(_PAUSE_TIMEOUT_S)
 
 
 class _Ledger(Searcher):
@@ -66,7 +101,8 @@ class _Ledger(Searcher):
         return {"trial": self._trials[number].model_dump_json()}
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
-        self._keep(Trial.model_validate_json(result["trial"]))
+        if "trial" in result:
+            self._keep(Trial.model_validate_json(result["trial"]))
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         trial = self._trials[self._numbers[trial_id]]
@@ -133,7 +169,7 @@ def run_on_tune(
     ):
         tune.Tuner(
             tune.with_resources(
-                tune.with_parameters(_trainable, sweep=sweep, data=data, out=out),
+                tune.with_parameters(_TrialActor, sweep=sweep, data=data, out=out),
                 tune.PlacementGroupFactory([resources]),
             ),
             tune_config=tune.TuneConfig(
@@ -143,6 +179,10 @@ def run_on_tune(
                 max_concurrent_trials=concurrency,
             ),
             run_config=tune.RunConfig(
-                name="sweep", storage_path=scratch, verbose=0, callbacks=[_Watcher(on_change)]
+                name="sweep",
+                storage_path=scratch,
+                verbose=0,
+                callbacks=[_Watcher(on_change)],
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         ).fit()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from threading import Event
 
 from sarforge import storage
 from sarforge.errors import ClusterError, SarforgeError, StorageError, WorkersLostError
@@ -41,9 +42,12 @@ class _Follower:
 
 
 def run_trial(
-    sweep: Sweep, trial: Trial, data: str, out: str, report: Callable[[Trial], None]
+    sweep: Sweep, trial: Trial, data: str, out: str, report: Callable[[Trial], None], stop: Event
 ) -> Trial:
-    """Returns the trial as it ended. `report` gets it after each probe but the last."""
+    """Returns the trial as it ended. `report` gets it after each probe but the last.
+
+    Setting `stop` pauses the run, and the trial is then returned as still running.
+    """
     storage.expect_outages()
     trial = Trial(number=trial.number, values=trial.values)
     run, follower = trial_uri(out, trial.number), _Follower(trial, sweep.objective, report)
@@ -56,11 +60,16 @@ def run_trial(
             "cluster.cpus_per_worker": recipe.cluster.cpus_per_worker or 1,
         }
         if not any(map(follower, read_metrics(run))):
-            pretrain(sweep.recipe(trial.values | changes), data, run, follower)
+            pretrain(
+                sweep.recipe(trial.values | changes),
+                data,
+                run,
+                lambda record: follower(record) or stop.is_set(),
+            )
     except (ClusterError, StorageError, WorkersLostError) as error:
         trial.status, trial.message = "lost", str(error)
     except SarforgeError as error:
         trial.status, trial.message = "failed", str(error)
-    if trial.status == "running":
+    if trial.status == "running" and trial.step == trial.steps:
         trial.status = "finished"
     return trial

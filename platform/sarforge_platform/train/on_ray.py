@@ -16,6 +16,7 @@ from sarforge_platform.train.loop import Record
 from sarforge_platform.train.placement import Placement
 from sarforge_platform.train.ray_supervisor import Launch, Supervisor
 
+_ABORT_TIMEOUT_S = 20
 _POLL_S = 0.2
 _SECONDS_BETWEEN_NOTICES = 120.0
 logger = logging.getLogger(__name__)
@@ -42,6 +43,7 @@ def train_on_ray(job: Job, placement: Placement, report: Callable[[list[Record]]
             "The process that supervises the run died. Run the same command again to resume."
         ) from None
     finally:
+        ray.wait([supervisor.abort.remote()], timeout=_ABORT_TIMEOUT_S)
         ray.kill(supervisor)
 
 

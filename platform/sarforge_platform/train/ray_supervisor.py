@@ -7,8 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
+from ray.train import TrainingFailedError
+from ray.train.torch import TorchTrainer
+from ray.train.v2._internal.execution.callback import ControllerCallback
+from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
 
 from sarforge.errors import SarforgeError, WorkersLostError
+from sarforge_platform.train.ray_loopback import torch_config
 from sarforge_platform.train.ray_storage import ray_storage
 
 Message = list[dict[str, Any]] | str | SarforgeError
@@ -32,15 +37,20 @@ def _work(config: dict[str, Any]) -> None:
     work(ray.get(config["job"]), config["supervisor"])
 
 
+class _Introduction(ControllerCallback):
+    """Gives the supervisor a handle on Ray Train's controller, which `fit` keeps to itself."""
+
+    def __init__(self, supervisor: Any) -> None:
+        self._supervisor = supervisor
+
+    def after_controller_start(self, train_run_context: Any) -> None:
+        self._supervisor.meet.remote(ray.get_runtime_context().current_actor)
+
+
 def _fit(launch: Launch, supervisor: Any) -> None:
     """Ray Train restarts lost workers, and the loop finds its own last checkpoint."""
-    from ray.train import TrainingFailedError
-    from ray.train.torch import TorchTrainer
-    from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
-
-    from sarforge_platform.train.ray_loopback import torch_config
-
     counts = launch.workers
+    callbacks: list[Any] = [_Introduction(supervisor)]
     trainer = TorchTrainer(
         _work,
         train_loop_config={"job": launch.job, "supervisor": supervisor},
@@ -54,6 +64,7 @@ def _fit(launch: Launch, supervisor: Any) -> None:
         run_config=RunConfig(
             name="ray",
             failure_config=FailureConfig(max_failures=launch.max_failures),
+            callbacks=callbacks,
             **ray_storage(launch.out),
         ),
     )
@@ -72,6 +83,17 @@ class Supervisor:
     def __init__(self) -> None:
         self._messages: list[Message] = []
         self._pause = False
+        self._controller: Any = None
+
+    def meet(self, controller: Any) -> None:
+        self._controller = controller
+
+    def abort(self) -> None:
+        """A controller that is simply killed frees its workers' resources only on a cluster that
+        has a dashboard, so it is asked to end first.
+        """
+        if self._controller is not None:
+            ray.wait([self._controller.abort.remote()])
 
     def run(self, launch: Launch) -> None:
         try:

@@ -1,5 +1,7 @@
 """A sweep's logic, without Ray."""
 
+from threading import Event
+
 import pytest
 
 from sarforge.errors import ConfigError
@@ -106,6 +108,8 @@ def test_a_collapsed_trial_is_recorded_and_not_trained_to_its_end(tmp_path):
         sample.pixels[:] = 1
     write_shard_set(tmp_path, blank)
     sweep = tiny_sweep(write_chips(tmp_path / "chips"))
-    trial = run_trial(sweep, Trial(number=0, values={}), str(tmp_path), str(tmp_path), print)
+    trial = run_trial(
+        sweep, Trial(number=0, values={}), str(tmp_path), str(tmp_path), print, Event()
+    )
     assert (trial.status, trial.step, trial.steps) == ("collapsed", 4, 8)
     assert "effective_rank" in trial.message
