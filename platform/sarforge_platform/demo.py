@@ -19,7 +19,7 @@ from sarforge_platform.train.launch import pretrain
 
 _CHIP_SENSOR = "x-airborne"
 _MERLIN = ["train.steps=300", "train.log_every=10"]
-_SAFE = ["train.steps=600", "method.views.flip=rows", "method.neighbours.memory=1024"]
+_SAFE = ["train.steps=400", "method.views.flip=rows", "method.neighbours.memory=1024"]
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Any
 
 import ray
 from ray.train import TrainingFailedError
-from ray.train.torch import TorchTrainer
 from ray.train.v2._internal.execution.callback import ControllerCallback
 from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
+from ray.train.v2.torch.torch_trainer import TorchTrainer
 
 from sarforge.errors import SarforgeError, WorkersLostError
 from sarforge_platform.train.ray_loopback import torch_config
