@@ -55,10 +55,13 @@ def _points(title: str, x: Sequence, y: Sequence, colours: Sequence[str], y_labe
     is_numeric = all(type(value) in (int, float) for value in x)
 
     def draw(axes: Axes) -> None:
-        places = x if is_numeric else [str(value).replace("$", r"\$") for value in x]
+        places = x if is_numeric else [str(value) for value in x]
         axes.scatter(places, y, c=colours, s=40, linewidths=0)
         axes.set_ylabel(y_label)
         if is_numeric and 0 < min(x) * _LOG_SCALE_FROM_RATIO < max(x):
             axes.set_xscale("log")
+            # The usual labels are mathtext, which is off so that users' names stay text.
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter("")
 
     return Chart(title, charts.chart(draw, 6), columns=6, legend=_COLOURS)
