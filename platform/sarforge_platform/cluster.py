@@ -38,8 +38,11 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def connect() -> Iterator[None]:
-    """Use the Ray of this process, else the one at RAY_ADDRESS, else an embedded one."""
+def connect(ray_data: bool = True) -> Iterator[None]:
+    """Use the Ray of this process, else the one at RAY_ADDRESS, else an embedded one.
+
+    A process that will not use Ray Data saves a second of imports by saying so.
+    """
     import ray
 
     with ExitStack() as cleanup:
@@ -49,7 +52,8 @@ def connect() -> Iterator[None]:
                 _join(os.environ["RAY_ADDRESS"])
             else:
                 _start_embedded()
-        quieten_ray_data()
+        if ray_data:
+            quieten_ray_data()
         yield
 
 

@@ -129,7 +129,7 @@ def pretrain(
             from sarforge_platform.train.on_ray import train_on_ray
             from sarforge_platform.train.placement import place
 
-            stack.enter_context(connect())
+            stack.enter_context(connect(ray_data=False))
             train = partial(train_on_ray, job, place(job))
         job.check_batch()
         run_folder.claim(job)

@@ -39,8 +39,11 @@ def work(job: Job, supervisor: Any) -> None:
     torch.set_num_threads(min(cluster.cpus_per_worker or own_share, own_share))
     if context.get_world_rank() == 0:
         logging.getLogger("sarforge_platform").addHandler(_ToDriver(supervisor))
+    device = get_device()
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
     host = Host(
-        device=get_device(),
+        device=device,
         report=post,
         read=partial(ray_blocks, readers=cluster.readers),
         is_preempted=lambda: train.get_preemption_info() is not None,
