@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
+from sarforge.nets import winograd
 from sarforge.nets.base import Network, NetworkConfig
 from sarforge.nets.upsampling import conv_after_upsampling
 from sarforge.settings import Settings
@@ -72,14 +73,22 @@ def leaky(features: Tensor) -> Tensor:
     return F.leaky_relu_(features, LEAK)
 
 
+def _convolved(layer: nn.Module, image: Tensor, coarse: Tensor | None = None) -> Tensor:
+    """`layer` of the image, or of the upsampled `coarse` joined to it, by the fastest way."""
+    assert isinstance(layer, nn.Conv2d)
+    if winograd.suits(layer, image):
+        return winograd.convolve(layer, image, coarse)
+    return layer(image) if coarse is None else conv_after_upsampling(layer, coarse, image)
+
+
 class _DecoderLevel(nn.Module):
     def __init__(self, coarse: int, skip: int, middle: int, outputs: int) -> None:
         super().__init__()
         self.merge, self.refine = conv(coarse + skip, middle), conv(middle, outputs)
 
     def forward(self, coarse: Tensor, skip: Tensor) -> tuple[Tensor, Tensor]:
-        merged = leaky(conv_after_upsampling(self.merge, coarse, skip))
-        return merged, leaky(self.refine(merged))
+        merged = leaky(_convolved(self.merge, skip, coarse))
+        return merged, leaky(_convolved(self.refine, merged))
 
 
 class UNet(Network):
@@ -122,7 +131,7 @@ class UNet(Network):
         *pooled, bottom = self.encoder
         for layer in pooled:
             # Pooling commutes with a rising activation, which is then left a quarter of the work.
-            features = F.leaky_relu(F.max_pool2d(layer(features), 2), LEAK)
+            features = F.leaky_relu(F.max_pool2d(_convolved(layer, features), 2), LEAK)
             skips.append(features)
         maps = [leaky(bottom(skips.pop()))]
         for level in self.decoder:
