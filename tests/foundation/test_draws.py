@@ -18,3 +18,14 @@ def test_a_samples_draws_do_not_depend_on_its_batch():
 def test_draws_are_uniform():
     values = Draws(torch.arange(100)).uniform(100, low=2, high=5).flatten()
     assert stats.kstest(values, stats.uniform(2, 3).cdf).pvalue > 0.01
+
+
+def test_draws_are_one_sequence_however_they_are_taken_or_skipped():
+    keys = torch.tensor([5, -8])
+    whole, draws, start = Draws(keys).uniform(400), Draws(keys), 0
+    for count, skipped in [(1, 0), (30, 0), (2, 3), (1, 40), (100, 0), (0, 0), (7, 24), (2, 0)]:
+        assert torch.equal(draws.uniform(count), whole[:, start : start + count])
+        draws.skip(skipped)
+        start += count + skipped
+    draws.for_copies(3)
+    assert torch.equal(draws.uniform(), whole[:, start + 3])

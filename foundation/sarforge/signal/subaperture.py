@@ -1,12 +1,15 @@
 """Views of a patch at a coarser resolution, with other speckle."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 
-def _mean_intensity(amplitude: Tensor) -> Tensor:
-    return amplitude.square().mean((2, 3), keepdim=True)
+def _root_mean_intensity(pixels: Tensor) -> Tensor:
+    norm = torch.linalg.vector_norm(torch.view_as_real(pixels).flatten(2), dim=2)
+    return norm[..., None, None] / math.sqrt(pixels.shape[2] * pixels.shape[3])
 
 
 def subaperture(pixels: Tensor, size: int, centres: Tensor) -> Tensor:
@@ -16,19 +19,26 @@ def subaperture(pixels: Tensor, size: int, centres: Tensor) -> Tensor:
     (batch, 2): the window's frequency bin along rows and columns. The result,
     (batch, channels, size, size), covers the same ground as the patch.
     """
-    batch, channels, rows, cols = pixels.shape
+    window = pixels.resolve_conj()
+    wanted = _root_mean_intensity(window)
     bins = centres[:, :, None] + torch.arange(size, device=pixels.device) - size // 2
-    index = (bins[:, 0, :, None] % rows) * cols + bins[:, 1, None, :] % cols
-    spectrum = torch.fft.fft2(pixels).flatten(2)
-    window = spectrum.gather(2, index.view(batch, 1, -1).expand(-1, channels, -1))
-    amplitude = magnitude(torch.fft.ifft2(window.unflatten(2, (size, size))))
-    gain = _mean_intensity(magnitude(pixels)) / _mean_intensity(amplitude).clamp_min(1e-30)
-    return amplitude * gain.sqrt()
+    # One axis at a time, so that the second transform is of the window's columns alone.
+    for axis in (1, 0):
+        spectrum = torch.fft.fft(window).mT
+        index = bins[:, axis, None, :, None] % spectrum.shape[2]
+        window = spectrum.gather(2, index.expand(-1, spectrum.shape[1], -1, spectrum.shape[3]))
+    look = torch.fft.ifft2(window)
+    return magnitude(look) * (wanted / _root_mean_intensity(look).clamp_min(1e-15))
+
+
+def intensity_of(pixels: Tensor) -> Tensor:
+    """Of complex pixels."""
+    return torch.add(*torch.view_as_real(pixels.resolve_conj()).square().unbind(-1))
 
 
 def magnitude(pixels: Tensor) -> Tensor:
     """`abs` of levelled complex pixels, without its costly guard against overflow."""
-    return (pixels.real.square() + pixels.imag.square()).sqrt()
+    return intensity_of(pixels).sqrt_()
 
 
 def speckled(amplitude: Tensor, uniform: Tensor) -> Tensor:
