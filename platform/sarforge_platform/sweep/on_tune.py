@@ -44,10 +44,21 @@ class _TrialActor(tune.Trainable):
 
     def setup(self, config: dict[str, Any], **shared: Any) -> None:
         self._sweep: Sweep = shared["sweep"]
+        self._folders = (shared["data"], shared["out"])
+        self._begin(config)
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        """The next trial takes over this process, which has done its imports."""
+        self.cleanup()
+        if self._thread.is_alive():
+            return False
+        self._begin(new_config)
+        return True
+
+    def _begin(self, config: dict[str, Any]) -> None:
         self._results: queue.Queue[dict[str, Any] | Exception] = queue.Queue()
         self._stop = threading.Event()
-        trial = Trial.model_validate_json(config["trial"])
-        arguments = (trial, shared["data"], shared["out"])
+        arguments = (Trial.model_validate_json(config["trial"]), *self._folders)
         self._thread = threading.Thread(target=self._run, args=arguments, daemon=True)
         self._thread.start()
 
@@ -177,6 +188,7 @@ def run_on_tune(
                 scheduler=asha(sweep, ended) if sweep.config.early_stopping else None,
                 num_samples=len(remaining),
                 max_concurrent_trials=concurrency,
+                reuse_actors=True,
             ),
             run_config=tune.RunConfig(
                 name="sweep",
