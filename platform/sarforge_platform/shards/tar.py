@@ -5,6 +5,8 @@ import io
 import tarfile
 from collections.abc import Sequence
 
+import numpy as np
+
 from sarforge import storage
 from sarforge.errors import DataError, NotFoundError
 from sarforge_platform.shards.manifest import ShardInfo
@@ -39,16 +41,24 @@ def write_shard(root: storage.Uri, path: str, samples: Sequence[Sample]) -> Shar
     )
 
 
-def _split(content: bytes) -> dict[str, Members]:
+def _fetch(uri: str) -> memoryview:
+    if storage.is_remote(uri):
+        return memoryview(storage.read_bytes(uri))
+    # NumPy asks for huge pages. Faulting in small ones can cost more than the read itself.
+    with storage.open_file(uri) as file:
+        return storage.attempt(uri, lambda: np.fromfile(file, np.uint8)).data.toreadonly()
+
+
+def _split(content: memoryview) -> dict[str, Members]:
     """Members by sample, as views. `tarfile` would spend longer on headers than we on pixels."""
     samples: dict[str, Members] = {}
-    view, offset = memoryview(content), 0
+    offset = 0
     while offset < len(content) and content[offset]:
-        name = content[offset : offset + 100].partition(b"\0")[0].decode()
-        size = int(content[offset + 124 : offset + 135], 8)
+        header = content[offset : offset + _BLOCK].tobytes()
+        name, size = header[:100].partition(b"\0")[0].decode(), int(header[124:135], 8)
         sample_id, _, extension = name.partition(".")
         offset += _BLOCK
-        samples.setdefault(sample_id, {})[extension] = view[offset : offset + size]
+        samples.setdefault(sample_id, {})[extension] = content[offset : offset + size]
         offset += -(-size // _BLOCK) * _BLOCK
     return samples
 
@@ -61,7 +71,7 @@ def read_members(root: storage.Uri, shard: ShardInfo) -> list[tuple[str, Members
         return BadShardError(f"{storage.redact(uri)}: {cause}. Restore the shard, or ingest again.")
 
     try:
-        content = storage.read_bytes(uri)
+        content = _fetch(uri)
     except NotFoundError:
         raise bad("missing") from None
     if len(content) != shard.bytes:

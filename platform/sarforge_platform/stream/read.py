@@ -1,17 +1,25 @@
-"""One read task: shards in, one block of equal patches out. Imports neither torch nor Ray."""
+"""One read task: shards in, one block of equal patches out. Imports neither torch nor Ray.
+
+Patches stay in the float16 of the shards, with a gain for each, which halves the bytes that a
+reader hands over. `stream.batches` widens them a batch at a time.
+"""
 
 import hashlib
+import json
+import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sarforge_platform.shards.manifest import ShardInfo
-from sarforge_platform.shards.sample import UNLABELLED, Sample, decode
+from sarforge_platform.shards.sample import UNLABELLED, from_npy
 from sarforge_platform.shards.tar import BadShardError, Members, read_members
 from sarforge_platform.stream.plan import Plan, Visit
 
 Block = dict[str, np.ndarray]
+"""Columns by name, with rows in order of step. "valid" is left out if every pixel is."""
 _TASK_BYTES = 16 * 2**20
 _MAX_STAND_INS = 8
 
@@ -62,14 +70,13 @@ def _hash(text: str, size: int) -> bytes:
 def _empty_block(rows: int, format: PatchFormat) -> Block:
     plane = (rows, format.patch, format.patch)
     stack = (rows, format.channels, *plane[1:])
-    block = {name: np.empty(rows, np.int64) for name in ("step", "slot", "keys", "ids")}
-    block["bad_shard"] = np.full(rows, "", object)
+    block = {name: np.empty(rows, np.int64) for name in ("keys", "ids")}
     block["is_complex"] = np.empty(rows, bool)
-    # Arrow has no complex type, and packs booleans bit by bit.
-    block["pixels"] = np.zeros((*stack, 1 + format.is_complex), np.float32)
-    block["valid"] = np.zeros(plane, np.uint8)
+    block["pixels"] = np.empty((*stack, 1 + format.is_complex), np.float16)
+    block["gain"] = np.empty(rows, np.float32)
     if "despeckled" in format.layers:
-        block["despeckled"] = np.full(stack, np.nan, np.float32)
+        block["despeckled"] = np.zeros(stack, np.float16)
+        block["despeckled_gain"] = np.full(rows, np.nan, np.float32)
     if "mask" in format.layers:
         block["mask"] = np.full(plane, UNLABELLED, np.uint8)
     if "height" in format.layers:
@@ -77,40 +84,51 @@ def _empty_block(rows: int, format: PatchFormat) -> Block:
     return block
 
 
-def _cut(sample: Sample, format: PatchFormat, draws: list[int], block: Block, row: int) -> None:
-    """Write a sample's patch into `row`. `draws` are three random whole numbers."""
-    centred = format.crop == "centre" or (format.crop == "auto" and sample.is_chip)
-    source, target, padding = [], [], [(0, 0)]
-    for side, draw in zip(sample.pixels.shape[1:], draws, strict=False):
+def _cut(members: Members, format: PatchFormat, draws: list[int], block: Block, row: int) -> str:
+    """Write a sample's patch into `row`, and return its sensor. `draws` are three whole numbers."""
+    description: dict[str, Any] = json.loads(str(members["json"], "utf-8"))
+    block["is_complex"][row] = is_complex = "iq.npy" in members
+    planes = (
+        from_npy(members["iq.npy"]) if is_complex else from_npy(members["amplitude.npy"])[:, None]
+    )
+    centred = format.crop == "centre" or (format.crop == "auto" and description["is_chip"])
+    source, target, padding = [], [], []
+    for side, draw in zip(planes.shape[2:], draws, strict=False):
         kept = min(side, format.patch)
         start = (side - kept) // 2 if centred else draw % (side - kept + 1)
         before = (format.patch - kept) // 2
         source.append(slice(start, start + kept))
         target.append(slice(before, before + kept))
         padding.append((before, format.patch - kept - before))
+    is_small = min(planes.shape[2:]) < format.patch
+
+    def patch_of(plane: np.ndarray) -> np.ndarray:
+        patch = plane[source[0], source[1]]
+        return np.pad(patch, padding, mode="reflect") if is_small else patch
+
+    # Scales are powers of two, so folding the level into them changes no bit of the result.
+    inverse_level = float(np.float32(1 / format.levels[description["sensor"]]))
+    block["gain"][row] = description["scale"] * inverse_level
+    despeckled = members.get("despeckled.npy") if "despeckled" in block else None
     # A one-channel network gets a random polarisation; a wider one gets them all, repeated to fill.
     first = draws[2] if format.channels == 1 else 0
-    channels = [(first + channel) % len(sample.pixels) for channel in range(format.channels)]
-    inverse_level = np.float32(1 / format.levels[sample.sensor])
-
-    def patch_of(stack: np.ndarray) -> np.ndarray:
-        patch = stack[channels, source[0], source[1]] * inverse_level
-        return np.pad(patch, padding, mode="reflect") if any(map(any, padding)) else patch
-
-    pixels = patch_of(sample.pixels)
-    block["is_complex"][row] = np.iscomplexobj(pixels)
-    if np.iscomplexobj(pixels):
-        block["pixels"][row].view(np.complex64)[..., 0] = pixels
-    else:
-        block["pixels"][row, ..., 0] = pixels
-    block["valid"][row][tuple(target)] = (
-        True if sample.valid is None else sample.valid[tuple(source)]
-    )
-    if sample.despeckled is not None and "despeckled" in block:
-        block["despeckled"][row] = patch_of(sample.despeckled)
-    for name in ("mask", "height"):
-        if (layer := getattr(sample, name)) is not None and name in block:
-            block[name][row][tuple(target)] = layer[tuple(source)]
+    for channel in range(format.channels):
+        stored, parts = (first + channel) % len(planes), block["pixels"][row, channel]
+        parts[..., 0] = patch_of(planes[stored, 0])
+        if format.is_complex:
+            parts[..., 1] = patch_of(planes[stored, 1]) if is_complex else 0
+        if despeckled is not None:
+            block["despeckled"][row, channel] = patch_of(from_npy(despeckled)[stored])
+            block["despeckled_gain"][row] = description["despeckled_scale"] * inverse_level
+    if is_small or "valid.npy" in members:
+        if "valid" not in block:
+            block["valid"] = np.ones((len(block["gain"]), format.patch, format.patch), bool)
+        block["valid"][row] = False
+        block["valid"][row][tuple(target)] = True
+    for name in ("valid", "mask", "height"):
+        if name in block and (layer := members.get(f"{name}.npy")) is not None:
+            block[name][row][tuple(target)] = from_npy(layer)[tuple(source)]
+    return description["sensor"]
 
 
 def _first_sound(root: str, shards: tuple[ShardInfo, ...]) -> tuple[list[tuple[str, Members]], str]:
@@ -125,17 +143,21 @@ def _first_sound(root: str, shards: tuple[ShardInfo, ...]) -> tuple[list[tuple[s
 
 
 def read_block(task: ReadTask) -> Block:
-    block = _empty_block(sum(len(visit.indices) for visit, _ in task.visits), task.format)
-    row, held = 0, None
-    for visit, shards in sorted(task.visits, key=lambda pair: pair[1][0].path):
+    visits = sorted(task.visits, key=lambda pair: pair[1][0].path)
+    steps = np.concatenate([visit.steps for visit, _ in visits])
+    slots = np.concatenate([visit.slots for visit, _ in visits])
+    block, order = _empty_block(len(steps), task.format), np.argsort(steps, kind="stable")
+    block["step"], block["slot"] = steps[order], slots[order]
+    places = zip(np.argsort(order).tolist(), steps.tolist(), slots.tolist(), strict=True)
+    held, bad_shard = None, [""] * len(steps)
+    for visit, shards in visits:
         if held != shards[0].path:
             held, (samples, faults) = shards[0].path, _first_sound(task.root, shards)
-        block["bad_shard"][row : row + len(visit.indices)] = faults
-        for index, step, slot in np.stack([visit.indices, visit.steps, visit.slots], 1).tolist():
-            sample = decode(*samples[index % len(samples)])
-            key, *draws = np.frombuffer(_hash(f"{task.seed}/{step}/{slot}", 32), "<i8").tolist()
-            _cut(sample, task.format, draws, block, row)
-            block["step"][row], block["slot"][row], block["keys"][row] = step, slot, key
-            block["ids"][row] = int.from_bytes(_hash(f"{sample.sensor}/{sample.id}", 7), "little")
-            row += 1
+        for index, (row, step, slot) in zip(visit.indices.tolist(), places, strict=False):
+            sample_id, members = samples[index % len(samples)]
+            key, *draws = struct.unpack("<4q", _hash(f"{task.seed}/{step}/{slot}", 32))
+            sensor = _cut(members, task.format, draws, block, row)
+            block["keys"][row], bad_shard[row] = key, faults
+            block["ids"][row] = int.from_bytes(_hash(f"{sensor}/{sample_id}", 7), "little")
+    block["bad_shard"] = np.array(bad_shard)
     return block
