@@ -1,4 +1,4 @@
-"""Does the stream's cost grow with the data set or the run? And what does a sample cost to read?
+"""Does the stream's cost grow with the data set or the run?
 
 Each case streams through Ray Data in a fresh process. Memory is the peak proportional set size of
 that process and all of Ray's, the object store included.
@@ -6,6 +6,7 @@ that process and all of Ray's, the object store included.
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
 import threading
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from turns import spread
 
 from sarforge_platform.cli.output import table
 from sarforge_platform.cluster import connect
@@ -27,16 +29,20 @@ from sarforge_platform.stream.ray_blocks import ray_blocks
 from sarforge_platform.train.job import Job
 
 SAMPLES_PER_SHARD, SIDE, DISTINCT_SHARDS = 128, 128, 16
+INGESTED_PER_SHARD = 384  # about the 24 MiB that ingest aims for
 BASE_SHARDS, BASE_STEPS = 50, 80
 
 
-def shard_set(folder: Path, count: int, listed_only: bool = False) -> Path:
+def shard_set(
+    folder: Path, count: int, per_shard: int = SAMPLES_PER_SHARD, listed_only: bool = False
+) -> Path:
     """Noise. The shards are hard links to a few files, to spare the disk."""
     root, rng = folder / f"shards-{count}", np.random.default_rng(0)
     if not (root / "manifest.json").exists():
+        shutil.rmtree(root, ignore_errors=True)
         shards = []
-        for index in range(DISTINCT_SHARDS):
-            noise = rng.standard_normal((SAMPLES_PER_SHARD, 1, SIDE, 2 * SIDE), np.float32)
+        for index in range(min(count, DISTINCT_SHARDS)):
+            noise = rng.standard_normal((per_shard, 1, SIDE, 2 * SIDE), np.float32)
             samples = [
                 Sample(f"{index}-{i}", "x", "", 0, 0, n.view(np.complex64))
                 for i, n in enumerate(noise)
@@ -47,7 +53,7 @@ def shard_set(folder: Path, count: int, listed_only: bool = False) -> Path:
             if not listed_only:
                 (root / f"{index}.tar").hardlink_to(root / twin.path)
             shards.append(twin.model_copy(update={"path": f"{index}.tar"}))
-        sensors = {"x": SensorInfo(kind="complex", channels=1, level=1)}
+        sensors = {"x": SensorInfo(kind="complex", channels=1, level=0.75 * 2**0.5)}
         write_manifest(root, Manifest(sensors=sensors, shards=shards))
     return root
 
@@ -87,15 +93,6 @@ def stream(data: Path, steps: int) -> dict[str, float]:
     return {"first_s": first_s, "peak_mb": max(readings) / 1e6}
 
 
-def read_cost(data: Path) -> tuple[float, float]:
-    """CPU microseconds, and stored bytes, for one sample of the published recipe."""
-    job, start = job_of(data, BASE_STEPS), time.process_time()
-    samples = sum(len(batch) for batch, _ in job.batches(1))
-    return 1e6 * (time.process_time() - start) / samples, job.manifest.shards[
-        0
-    ].bytes / SAMPLES_PER_SHARD
-
-
 def planning_s(data: Path) -> float:
     """From the stored manifest to the first read of one of 64 workers, at step 900,000."""
     start = time.perf_counter()
@@ -122,20 +119,9 @@ def main() -> None:
             json.loads(subprocess.check_output(command).splitlines()[-1])
             for _ in range(arguments.repeats)
         ]
-        figures = ([run[name] for run in runs] for name in ("first_s", "peak_mb"))
-        rows.append(
-            (
-                shards,
-                steps,
-                *(f"{np.median(f):.2f} ({min(f):.2f} to {max(f):.2f})" for f in figures),
-            )
-        )
+        figures = (spread([run[name] for run in runs]) for name in ("first_s", "peak_mb"))
+        rows.append((shards, steps, *figures))
     print(table(("Shards", "Steps", "First batch, s", "Peak memory, MB"), rows))
-    print(
-        "A sample costs {:.0f} µs of CPU and {:,.0f} bytes.".format(
-            *read_cost(shard_set(out, BASE_SHARDS))
-        )
-    )
     print(f"Planning 100,000 shards: {planning_s(shard_set(out, 100_000, listed_only=True)):.2f} s")
 
 
