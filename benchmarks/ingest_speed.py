@@ -82,7 +82,6 @@ def measure(side: int, scratch: Path) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", help="not used: the scenes are generated")
     parser.add_argument("--out", type=Path, default=Path("runs/ingest_speed"))
     parser.add_argument("--sides", type=int, nargs="+", default=[10_000, 14_142, 20_000])
     arguments = parser.parse_args()
