@@ -45,15 +45,20 @@ class _Introduction(ControllerCallback):
         self._supervisor.meet.remote(ray.get_runtime_context().current_actor)
 
 
+def _recount_nodes() -> None:
+    coordinator = get_or_create_autoscaling_coordinator()
+    counted = coordinator.get_reserved_resources.remote("", recompute=True)
+    ray.wait([counted], timeout=_RECOUNT_TIMEOUT_S)
+
+
 class _Recount(ControllerCallback):
     """Ray would size an elastic run from a list of nodes that is up to 20 s old."""
 
-    def _recount(self, *_: object) -> None:
-        coordinator = get_or_create_autoscaling_coordinator()
-        counted = coordinator.get_reserved_resources.remote("", recompute=True)
-        ray.wait([counted], timeout=_RECOUNT_TIMEOUT_S)
+    def after_controller_start(self, train_run_context: Any) -> None:
+        _recount_nodes()
 
-    after_controller_start = before_controller_execute_failure_decision = _recount
+    def before_controller_execute_failure_decision(self, failure_decision: Any) -> None:
+        _recount_nodes()
 
 
 class _Trainer(DataParallelTrainer):
@@ -80,6 +85,12 @@ def fit(launch: Launch, supervisor: Any) -> None:
         )
     if is_on_loopback():  # nobody gives notice to an embedded cluster
         os.environ.setdefault(constants.ENABLE_PREEMPTION_WATCHER_ENV_VAR, "0")
+    run_config: Any = RunConfig(  # Ray's annotation names the V1 class
+        name="ray",
+        failure_config=FailureConfig(max_failures=launch.max_failures),
+        callbacks=callbacks,
+        **ray_storage(launch.out),
+    )
     trainer = _Trainer(
         _work,
         train_loop_config={"job": launch.job, "supervisor": supervisor},
@@ -90,12 +101,7 @@ def fit(launch: Launch, supervisor: Any) -> None:
             resources_per_worker=launch.resources,
             label_selector=launch.labels,
         ),
-        run_config=RunConfig(
-            name="ray",
-            failure_config=FailureConfig(max_failures=launch.max_failures),
-            callbacks=callbacks,
-            **ray_storage(launch.out),
-        ),
+        run_config=run_config,
     )
     try:
         trainer.fit()
