@@ -92,22 +92,28 @@ def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, A
     }
 
 
+def _duration(hours: float) -> str:
+    if hours >= 1:
+        return f"{hours:,.1f} h"
+    return f"{hours * 60:.0f} min" if hours * 60 >= 1 else "under a minute"
+
+
 def describe(plan: dict[str, Any]) -> str:
     gpus = {True: " and 1 GPU", False: "", None: ", and 1 GPU if the cluster has any"}[plan["gpus"]]
     lines = [
         "Method:     {method}, {parameters:,} parameters in the frozen model".format(**plan),
-        "Resources:  {workers} workers, each with {cpus_per_worker} CPU".format(**plan) + gpus,
+        "Workers:    {workers}, each with {cpus_per_worker} CPU".format(**plan) + gpus,
         "Batch:      {global_batch} global, {batch_per_pass} in a worker's pass".format(**plan),
         "Steps:      {steps:,} ({epochs:,.1f} epochs)".format(**plan),
         "Sensors:    "
         + ", ".join(f"{n} {share:.1%}" for n, share in plan["sensor_shares"].items()),
-        f"One sample: {plan['flop_per_sample'] / 1e9:.3g} GFLOP, "
-        f"{plan['storage_bytes_per_sample'] / 1e3:.3g} kB from storage",
+        f"One sample: {plan['flop_per_sample'] / 1e9:,.2f} GFLOP, "
+        f"{plan['storage_bytes_per_sample'] / 1e3:,.0f} kB from storage",
     ]
     lines += [
         f"Estimate:   on {e['devices']} × {device.upper()} at an assumed "
         f"{e['assumed_flop_per_s'] / 1e12:g} TFLOP/s: {e['samples_per_s']:,.0f} samples/s, "
-        f"{e['storage_bytes_per_s'] / 1e6:,.1f} MB/s from storage, {e['hours']:.2g} hours"
+        f"{e['storage_bytes_per_s'] / 1e6:,.1f} MB/s from storage, {_duration(e['hours'])}"
         for device, e in plan["estimates"].items()
     ]
     return "\n".join(lines)
