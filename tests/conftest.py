@@ -11,6 +11,9 @@ from sarforge_platform.cli.main import main
 pytest_plugins = ["support.ray_cluster", "support.s3"]
 REPOSITORY = Path(__file__).parent.parent
 
+# Or each of the many processes that tests start would compile the same sources again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

@@ -20,6 +20,9 @@ from support.shards import speckled_samples, write_shard_set
 from support.training import TINY_SAFE, assert_same_weights
 
 STEPS = 100
+SETTINGS = [
+    *TINY_SAFE, f"train={{steps: {STEPS}, log_every: 5, checkpoint_every: 20}}", "cluster.workers=2"
+]  # fmt: skip
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +72,7 @@ def test_a_submitted_job_pretrains_on_three_real_sensors_from_s3(cluster, real_d
         BIN / "ray", "job", "submit", "--address", cluster.dashboard, "--working-dir", ".", "--",
         "python", "jobs/pretrain_safe.py", "--data", f"{s3}/shards", "--out", f"{s3}/run",
         "train.steps=20", "train.batch=32", "cluster.workers=2",
+        "cluster.cpus_per_worker=1",  # the two nodes share one machine's cores
     )  # fmt: skip
     wait_until(lambda: len(cluster.workers()) == 2 or job.poll() is not None, "two workers")
     assert job.poll() is None, job.log.read_text()
@@ -96,8 +100,7 @@ def start_run(cluster, s3, name, *overrides):
         write_shard_set(f"{s3}/shards", speckled_samples(64))
     return cluster.run(
         sys.executable, "jobs/pretrain_safe.py", "safe-cpu", "--data", f"{s3}/shards",
-        "--out", f"{s3}/{name}", *TINY_SAFE, f"train={{steps: {STEPS}, log_every: 5}}",
-        "train.checkpoint_every=20", "cluster.workers=2", *overrides, RAY_ADDRESS=cluster.address,
+        "--out", f"{s3}/{name}", *SETTINGS, *overrides, RAY_ADDRESS=cluster.address,
     )  # fmt: skip
 
 
@@ -137,10 +140,29 @@ def test_an_elastic_run_saves_on_a_preemption_notice_and_goes_on_with_one_worker
     assert all(torch.isfinite(p).all() for p in sarforge.load(run).network.parameters())
 
 
+# One of two workers that nothing disturbs. Without Ray, they start in a third of the time.
+UNBROKEN = """
+import sys, torch
+from sarforge_platform.recipe import load_recipe
+from sarforge_platform.train.job import Job
+from sarforge_platform.train.loop import Host, train_worker
+rank, meeting, data, out, *settings = sys.argv[1:]
+torch.set_num_threads(1)
+torch.distributed.init_process_group("gloo", meeting, rank=int(rank), world_size=2)
+job = Job.open(load_recipe("safe-cpu", settings), data, out)
+train_worker(job, Host(torch.device("cpu"), lambda records: False))
+torch.distributed.destroy_process_group()
+"""
+
+
 # Last, since Ray keeps a killed driver's reservation from elastic runs for three minutes.
-def test_a_run_survives_lost_workers_a_lost_node_and_a_lost_driver_unchanged(cluster, proxy, s3):
-    finish(start_run(cluster, s3, "unbroken"))
+def test_a_run_survives_lost_workers_a_lost_node_and_a_lost_driver_unchanged(
+    cluster, proxy, s3, tmp_path
+):
     run, first = f"{s3}/broken", start_run(cluster, s3, "broken")
+    unbroken = tmp_path / "unbroken"
+    words = [(tmp_path / "group").as_uri(), f"{s3}/shards", unbroken, *SETTINGS]
+    undisturbed = [cluster.run(sys.executable, "-c", UNBROKEN, rank, *words) for rank in (0, 1)]
 
     # A worker dies in the middle of a step.
     arrived, drop = proxy.hold("PUT", "step-000000040/state.json")
@@ -174,5 +196,7 @@ def test_a_run_survives_lost_workers_a_lost_node_and_a_lost_driver_unchanged(clu
     log = first.log.read_text() + finish(start_run(cluster, s3, "broken"))
 
     assert re.findall(r"checkpoint of step (\d+)", log) == ["20", "20", "40", "60"]
-    assert_same_weights(run, f"{s3}/unbroken")
-    assert losses(run) == losses(f"{s3}/unbroken") and len(read_metrics(run)) == STEPS // 5
+    for worker in undisturbed:
+        finish(worker)
+    assert_same_weights(run, unbroken)
+    assert losses(run) == losses(unbroken) and len(read_metrics(run)) == STEPS // 5

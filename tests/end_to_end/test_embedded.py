@@ -99,12 +99,16 @@ def test_a_run_outlasts_a_failing_store_and_ctrl_c_leaves_it_resumable(start, pr
         process = start(
             *overrides, PYTHONPATH=str(tmp_path), HOSTS_SEEN=str(hosts), RAY_TMPDIR=ray_folder
         )
+        pretrain(tiny_safe(*overrides), f"{s3}/shards", tmp_path / "unbroken")  # while it waits
         wait_until(lambda: 30 in complete_steps(run) or process.poll() is not None, "step 30")
         family = descendants(process)
         assert len(family) > 4 and time.monotonic() > outage[0] + 30, (tmp_path / "log").read_text()
         listening = {
             c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
         }
+        for title in ("ray::Supervisor", "ray::TrainController"):  # or every run starts late
+            [helper] = descendants(process, title)
+            assert not any("libtorch" in region.path for region in helper.memory_maps())
         os.killpg(process.pid, signal.SIGINT)  # as a terminal sends it
         assert process.wait(120) == 130
         wait_until(lambda: not any(map(is_alive, family)), "every process to end", 20)
@@ -115,7 +119,6 @@ def test_a_run_outlasts_a_failing_store_and_ctrl_c_leaves_it_resumable(start, pr
     assert {ip.removeprefix("::ffff:") for ip in listening} <= {"127.0.0.1", "::1"}
     assert 30 <= complete_steps(run)[0] < 120
     pretrain(tiny_safe(*overrides), f"{s3}/shards", run)
-    pretrain(tiny_safe(*overrides), f"{s3}/shards", tmp_path / "unbroken")
     assert_same_weights(run, tmp_path / "unbroken")
 
     written += [
