@@ -83,9 +83,9 @@ class _Branch(torch.autograd.Function):
         for start in range(0, len(saved), 6):
             rows, normed, scale, hidden, kept, mixed = saved[start : start + 6]
             d_branch = gradient.index_select(0, rows).mul_(gain[rows, None, None])
-            _add_linear_gradients(*d_layers[2:], mixed, d_branch)
+            _add_linear_gradients(d_layers[2], d_layers[3], mixed, d_branch)
             d_hidden = ctx.mix.backward(d_branch @ last, hidden, kept)
-            _add_linear_gradients(*d_layers[:2], normed, d_hidden)
+            _add_linear_gradients(d_layers[0], d_layers[1], normed, d_hidden)
             d_tokens.index_add_(0, rows, _through_norm(d_hidden @ first, normed, scale))
         return d_tokens, None, None, None, *d_layers
 

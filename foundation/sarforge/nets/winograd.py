@@ -27,11 +27,11 @@ def _transforms() -> tuple[Tensor, ...]:
     """Of a flattened input block, coarse input block, kernel and output block, to the 36 points."""
     last_point_last = np.argsort([5 in divmod(index, 6) for index in range(36)], kind="stable")
     inputs, repetition = np.linalg.inv(_vandermonde(6)).T, np.eye(4)[[0, 1, 1, 2, 2, 3]]
-    inputs, coarse, kernel, outputs = (
+    image, coarse, kernel, outputs = (
         torch.tensor(np.kron(each, each)[last_point_last].round(12), dtype=torch.float32)
         for each in (inputs, inputs @ repetition, _vandermonde(3), _vandermonde(4))
     )
-    return inputs, coarse[:25], kernel, outputs
+    return image, coarse[:25], kernel, outputs
 
 
 def suits(layer: nn.Conv2d, image: Tensor) -> bool:
