@@ -8,15 +8,16 @@ import argparse
 import os
 import sys
 import tempfile
-import time
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import torch
+from turns import in_turns, spread
 
 from sarforge.import_merlin import AUTHORS_LEVEL, import_merlin
 from sarforge.signal.level import pooled_level
@@ -38,6 +39,7 @@ def theirs(folder: Path) -> Despeckler:
     denoiser = MerlinDenoiser("spotlight", symetrise=True)
     denoiser.device = "cpu"
 
+    @torch.inference_mode()  # the package itself would record gradients, and be slower for it
     def despeckle(slc: np.ndarray) -> np.ndarray:
         pairs = np.stack([slc.real, slc.imag], axis=-1)
         return denoiser.denoise_image(pairs, PATCH_SIZE, STRIDE_SIZE)["denoised"]["full"][None] ** 2
@@ -49,22 +51,25 @@ def compare(despecklers: dict[str, Despeckler], side: int, repeats: int) -> str:
     scene = city(SENSORS["x-spotlight"], side, np.random.default_rng(0), built=0.3)
     gain = np.float32(AUTHORS_LEVEL / pooled_level([scene.image]))  # theirs needs its own units
     slc, truth = scene.image * gain, scene.reflectivity[None] * gain**2
-    seconds, psnr = {name: [] for name in despecklers}, {}
-    for despeckle in despecklers.values():
-        despeckle(slc[:256, :256])
-    for _ in range(repeats):
-        for name, despeckle in despecklers.items():
-            start = time.perf_counter(), time.process_time()
-            estimate = despeckle(slc)
-            seconds[name].append((time.perf_counter() - start[0], time.process_time() - start[1]))
-            psnr[name] = fidelity(truth, estimate)["psnr_db"]
-    slowest, rows = np.median(seconds["deepdespeckling"], axis=0)[0], []
-    for name, runs in seconds.items():
-        (wall, cpu), (low, high) = np.median(runs, axis=0), np.percentile(runs, [0, 100], 0)[:, 0]
-        timing = f"{wall:.1f} ({low:.1f} to {high:.1f})", f"{cpu:.1f}", f"{slowest / wall:.2f}×"
-        rows.append((name, *timing, f"{psnr[name]:.2f}"))
+    estimates = {}
+
+    def run(name: str, pixels: np.ndarray = slc) -> None:
+        estimates[name] = despecklers[name](pixels)
+
+    for name in despecklers:
+        run(name, slc[:256, :256])
+    seconds = in_turns({name: partial(run, name) for name in despecklers}, repeats)
+    rows = [
+        (
+            name,
+            spread(taken, 1),
+            spread(taken / seconds["SARForge"]),
+            f"{fidelity(truth, estimates[name])['psnr_db']:.2f}",
+        )
+        for name, taken in seconds.items()
+    ]
     title = f"{side}², {torch.get_num_threads()} threads"
-    return table((title, "Seconds", "CPU-s", "Speed", "PSNR in dB"), rows)
+    return table((title, "Seconds", "SARForge is faster by", "PSNR in dB"), rows)
 
 
 def main() -> None:
@@ -73,8 +78,6 @@ def main() -> None:
     parser.add_argument(
         "--wheel", default=wheel, required=not wheel, type=Path, help="or its unpacked folder"
     )
-    parser.add_argument("--data", help="not used: the scene is simulated")
-    parser.add_argument("--out", help="not used: nothing is kept")
     parser.add_argument("--side", type=int, default=2048)
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
