@@ -12,9 +12,10 @@ from torch import Tensor
 from sarforge.batch import Batch
 from sarforge.draws import Draws
 from sarforge.settings import Settings
-from sarforge.signal.filters import boxcar, lee
+from sarforge.signal.filters import boxcar, lee, with_margin
 from sarforge.signal.scaling import LogScaling
-from sarforge.signal.subaperture import magnitude, subaperture, subaperture_substitute
+from sarforge.signal.subaperture import intensity_of, magnitude, subaperture, subaperture_substitute
+from sarforge.signal.windows import windows
 
 # Products are oversampled, so the outer part of the spectrum is empty.
 _OCCUPIED_BAND = 0.8
@@ -66,13 +67,16 @@ class Views:
     student: dict[str, Tensor]
 
 
+def _is_plain_window(config: ViewsConfig) -> bool:
+    return not config.rotation_deg and config.zoom == 1 and config.flip == "none"
+
+
 def crop(image: Tensor, size: int, draws: Draws, config: ViewsConfig) -> Tensor:
     """A random crop of each sample, turned, flipped and zoomed as `config` allows."""
-    batch, _, side, _ = image.shape
+    side = image.shape[2]
     corner = draws.integers(side - size + 1, 2)
-    if not config.rotation_deg and config.zoom == 1 and config.flip == "none":
-        windows = image.unfold(2, size, 1).unfold(3, size, 1)
-        return windows[torch.arange(batch, device=image.device), :, corner[:, 0], corner[:, 1]]
+    if _is_plain_window(config):
+        return windows(image, size, corner)
     angle = draws.uniform(low=-1) * math.radians(config.rotation_deg)
     zoom = config.zoom ** draws.uniform(low=-1)
     cos, sin = (zoom * angle.cos())[:, None, None], (zoom * angle.sin())[:, None, None]
@@ -90,20 +94,27 @@ def crop(image: Tensor, size: int, draws: Draws, config: ViewsConfig) -> Tensor:
     )
 
 
-def _despeckled(batch: Batch, amplitude: Tensor, config: ViewsConfig) -> Tensor:
-    filtered = amplitude
+def _despeckled_crop(batch: Batch, intensity: Tensor, draws: Draws, config: ViewsConfig) -> Tensor:
+    size, window = config.global_size, config.teacher_filter_size
     if config.teacher_filter != "none":
         speckle_filter = lee if config.teacher_filter == "lee" else boxcar
-        filtered = speckle_filter(amplitude.square(), config.teacher_filter_size).sqrt()
-    if batch.despeckled is None:
-        return filtered
-    return torch.where(batch.despeckled.isnan(), filtered, batch.despeckled)
+        if batch.despeckled is None and _is_plain_window(config):
+            around = crop(with_margin(intensity, window), size + window - 1, draws, config)
+            return speckle_filter(around, window, has_margin=True).sqrt_()
+        intensity = speckle_filter(intensity, window)
+    amplitude = intensity.sqrt()
+    if batch.despeckled is not None:
+        amplitude = torch.where(batch.despeckled.isnan(), amplitude, batch.despeckled)
+    return crop(amplitude, size, draws, config)
 
 
-def _subaperture(batch: Batch, amplitude: Tensor, size: int, draws: Draws) -> Tensor:
-    reach = max(0, int((_OCCUPIED_BAND * amplitude.shape[-1] - size) / 2))
+def _subaperture(batch: Batch, intensity: Tensor, size: int, draws: Draws) -> Tensor:
+    reach = max(0, int((_OCCUPIED_BAND * intensity.shape[-1] - size) / 2))
     true = subaperture(batch.pixels, size, draws.integers(2 * reach + 1, 2) - reach)
-    substitute = subaperture_substitute(amplitude, size, draws.uniform(*true.shape[1:]))
+    if true.device.type == "cpu" and batch.is_complex.all():  # a GPU would wait for the answer
+        draws.skip(true[0].numel())
+        return true
+    substitute = subaperture_substitute(intensity.sqrt(), size, draws.uniform(*true.shape[1:]))
     return torch.where(batch.is_complex[:, None, None, None], true, substitute)
 
 
@@ -116,17 +127,16 @@ def _shifted(view: Tensor, draws: Draws, config: ViewsConfig) -> Tensor:
 
 
 def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: Draws) -> Views:
-    amplitude = magnitude(batch.pixels)
-    despeckled = _despeckled(batch, amplitude, config)
-    teacher = scaling(crop(despeckled, config.global_size, draws, config))
+    intensity = intensity_of(batch.pixels)
+    teacher = scaling(_despeckled_crop(batch, intensity, draws, config))
     student = {}
     for index in range(1, config.global_count + 1):
-        student[f"global {index}"] = crop(amplitude, config.global_size, draws, config)
+        student[f"global {index}"] = crop(intensity, config.global_size, draws, config).sqrt_()
     for index in range(1, config.local_count + 1):
-        student[f"local {index}"] = crop(amplitude, config.local_size, draws, config)
+        student[f"local {index}"] = crop(intensity, config.local_size, draws, config).sqrt_()
     for index in range(1, config.subaperture_count + 1):
         student[f"sub-aperture {index}"] = _subaperture(
-            batch, amplitude, config.subaperture_size, draws
+            batch, intensity, config.subaperture_size, draws
         )
     return Views(
         teacher, {name: _shifted(scaling(v), draws, config) for name, v in student.items()}

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import timm
 import torch
+import torch.nn.functional as F
 from pydantic import Field, PositiveInt
 from timm.models.vision_transformer import Block, VisionTransformer
 from torch import Tensor, nn
@@ -71,7 +72,7 @@ class Vit(Network):
         """Tokens with their positions, class token first; and the stem's maps."""
         embedding = self.backbone.patch_embed
         maps = embedding.stages(image) if self.config.stem else []
-        grid = embedding.proj(maps[-1].permute(0, 2, 3, 1)) if maps else embedding(image)
+        grid = embedding.proj(maps[-1].permute(0, 2, 3, 1)) if maps else _embedded(embedding, image)
         return self.backbone.norm_pre(self.backbone._pos_embed(grid.contiguous())), maps
 
     def _transform(self, tokens: Tensor, draws: Draws | None, first_only: bool) -> Tensor:
@@ -103,6 +104,12 @@ class Vit(Network):
         patches = self._transform(tokens, None, False)[:, self.backbone.num_prefix_tokens :]
         grid = [side // self.multiple for side in pixels.shape[2:]]
         return [*maps[:-1], patches.transpose(1, 2).unflatten(2, grid)]
+
+
+def _embedded(embedding: Any, image: Tensor) -> Tensor:
+    """timm's patch embedding as a matrix product, whose gradient is far cheaper on a CPU."""
+    patches = F.pixel_unshuffle(image, embedding.patch_size[0]).permute(0, 2, 3, 1)
+    return embedding.norm(F.linear(patches, embedding.proj.weight.flatten(1), embedding.proj.bias))
 
 
 def _timm_arguments(config: VitConfig, patch: int) -> dict[str, Any]:
