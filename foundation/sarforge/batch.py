@@ -1,6 +1,6 @@
 """What a method trains on."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -35,6 +35,12 @@ class Batch:
 
     def __getitem__(self, index: slice | Tensor) -> "Batch":
         return Batch(**{name: tensor[index] for name, tensor in self._tensors().items()})
+
+    def channel(self, index: int) -> "Batch":
+        """The same samples with one of their channels."""
+        one = slice(index, index + 1)
+        despeckled = None if self.despeckled is None else self.despeckled[:, one]
+        return replace(self, pixels=self.pixels[:, one], despeckled=despeckled)
 
     def to(self, device: torch.device | str) -> "Batch":
         return Batch(**{n: t.to(device, non_blocking=True) for n, t in self._tensors().items()})

@@ -87,6 +87,9 @@ def _preprocessing(info: "ModelInfo") -> str:
         steps.append("An SLC is deramped, and its spectrum is centred and made symmetric.")
     if scaling := info.network.get("scaling"):
         steps.append(f"The network takes the logarithm ({_text(scaling)}).")
+    if info.network.get("pooling") == "grid":
+        side = _text(info.network.get("window"))
+        steps.append(f"The embedding describes the central {side} × {side} pixels alone.")
     steps.append(
         "Each polarisation goes through on its own."
         if channels == 1

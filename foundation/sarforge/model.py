@@ -71,6 +71,14 @@ class FrozenModel:
             pixels = condition(pixels)
         return predictors.network_input(self.network, pixels)
 
+    def embedding_input(self, image: Image, level: float | None = None) -> Tensor:
+        """`prepare`, without the padding if that would move the centre of `network.window`."""
+        pixels = self.prepare(image, level)
+        if self.network.window is None:
+            return pixels
+        rows, cols = as_image(image).oriented().data.shape[1:]
+        return pixels[..., :rows, :cols]
+
     def despeckle(
         self, image: Image, level: float | None = None, tiling: Tiling | None = None
     ) -> np.ndarray:
@@ -100,7 +108,7 @@ class FrozenModel:
         return assembled(blocks, scene.shape[1:])
 
     def embed(self, image: Image, level: float | None = None, join: Join = "mean") -> np.ndarray:
-        """One (features,) vector."""
+        """One (features,) vector: of the central `network.window` pixels, if that is set."""
         return self.embed_many([image], level, join)[0]
 
     @torch.no_grad()
@@ -115,7 +123,7 @@ class FrozenModel:
         for (shape, *_), indices in alike.items():
             step = max(1, _PIXELS_PER_BATCH // int(np.prod(shape)))
             for chunk in (indices[i : i + step] for i in range(0, len(indices), step)):
-                pixels = torch.cat([self.prepare(images[index], level) for index in chunk])
+                pixels = torch.cat([self.embedding_input(images[i], level) for i in chunk])
                 features = self.network.embed(pixels).unflatten(0, (len(chunk), -1))
                 vectors |= {i: _joined(f, join) for i, f in zip(chunk, features, strict=True)}
         return np.stack([vectors[index] for index in range(len(images))])

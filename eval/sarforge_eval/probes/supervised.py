@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from sarforge.errors import DataError
 from sarforge.image import SarImage
 from sarforge.model import FrozenModel
+from sarforge.nets.whitening import Whitening
 from sarforge.settings import Settings
 from sarforge_eval.data.chips import ChipSet
 from sarforge_eval.fitting import fit, seeded
@@ -42,6 +44,14 @@ class _Tuned(nn.Module):
         # Embeddings share a large mean, which would drown what tells the classes apart.
         standardise = nn.BatchNorm1d(width, momentum=0.3, affine=False)
         self.head = nn.Sequential(standardise, nn.Linear(width, classes))
+
+    def train(self, mode: bool = True) -> Self:
+        """A whitening stays as it was frozen. In training mode it would let features pass."""
+        super().train(mode)
+        for module in self.modules():
+            if isinstance(module, Whitening):
+                module.eval()
+        return self
 
     def forward(self, pixels: Tensor) -> Tensor:
         features = self.body.embed(pixels.flatten(0, 1)).unflatten(0, pixels.shape[:2]).mean(1)
@@ -85,7 +95,7 @@ def tuned_classifier(
     """Fine-tunes a copy of `model` for each draw, at `rate` times the head's learning rate."""
     if len({(image.data.shape, image.is_complex) for image in images}) > 1:
         raise DataError("Fine-tuning needs chips of one size and kind. Give a --crop.")
-    inputs = torch.stack([model.prepare(image, chips.level).cpu() for image in images])
+    inputs = torch.stack([model.embedding_input(image, chips.level).cpu() for image in images])
 
     def build() -> tuple[nn.Module, dict[nn.Module, float]]:
         network = _Tuned(model, inputs[0], len(chips.classes))

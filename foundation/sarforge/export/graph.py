@@ -79,7 +79,8 @@ class Graph(nn.Module):
         prepared, level = self._prepared(pixels)
         results = {}
         if EMBEDDING in self.wanted:
-            results[EMBEDDING] = self._per_image(self.network.embed(prepared)).mean(1)
+            seen = prepared[..., : self.rows, : self.cols] if self.network.window else prepared
+            results[EMBEDDING] = self._per_image(self.network.embed(seen)).mean(1)
         if FEATURES in self.wanted:
             pyramid = self.network.pyramid(prepared)
             for stride, cells in zip(self.network.strides, pyramid, strict=True):

@@ -53,9 +53,10 @@ def _table(scene: Scene, windows: list[Window], vectors: np.ndarray) -> pa.Table
 def embed_scene(
     model: FrozenModel, scene: Scene, tile: int | None = None, level: float | None = None
 ) -> Iterator[pa.Table]:
-    """Tiles default to the model's training patch. Those without a measurement are left out."""
+    """Tiles default to the model's window or training patch. Those of pure nodata are left out."""
     is_chip = tile is None and max(scene.shape[1:]) <= MAX_CHIP_SIDE
-    side = MAX_CHIP_SIDE if is_chip else tile or model.info.patch or MAX_CHIP_SIDE
+    usual = model.network.window or model.info.patch or MAX_CHIP_SIDE
+    side = MAX_CHIP_SIDE if is_chip else tile or usual
     level, windows, is_empty = level or scene_level(scene), _windows(scene, side), True
     while group := list(islice(windows, max(1, _PIXELS_PER_TABLE // side**2))):
         images = {at: image for at in group if (image := _read(scene, at)).linear().any()}

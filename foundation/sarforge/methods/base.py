@@ -59,6 +59,8 @@ class Method(nn.Module):
     Config: ClassVar[type[MethodConfig]]
     has_idle_parameters = False
     """True if a step can leave parameters without a gradient. The optimiser then skips them."""
+    pairs_channels = False
+    """True if batches are to hold two random channels of each sample, for a one-channel network."""
 
     def forward(self, batch: Batch) -> Losses:
         raise NotImplementedError

@@ -83,6 +83,12 @@ class Safe(Method):
     def __init__(self, config: SafeConfig, data: DataSummary) -> None:
         super().__init__()
         self.config = config
+        self.pairs_channels = config.views.teacher_channel == "other"
+        if self.pairs_channels and config.network.channels > 1:
+            raise ConfigError(
+                "method.views.teacher_channel=other shows each branch one channel. "
+                "Set method.network.channels=1."
+            )
         self.student = _Branch(config)
         self.teacher = copy.deepcopy(self.student).requires_grad_(False)
         self.prototypes = nn.Parameter(
@@ -124,10 +130,12 @@ class Safe(Method):
         in_float32 = _without_autocast(batch.keys.device)
         with torch.no_grad():
             views = make_views(batch, config.views, config.network.scaling, draws)
-            teacher = self.teacher.project(self.teacher.encoder.encode(views.teacher))
-        student = self.student.project(self._encode_student(list(views.student.values()), draws))
-        student = student.unflatten(0, (-1, len(batch)))
+            teacher_features = self.teacher.encoder.encode(views.teacher)
+            teacher = self.teacher.project(teacher_features)
+        features = self._encode_student(list(views.student.values()), draws)
+        student = self.student.project(features).unflatten(0, (-1, len(batch)))
         with in_float32:
+            self.student.encoder.neck.watch_pair(features[: len(batch)], teacher_features)
             directions = F.normalize(self.prototypes).T
             with torch.no_grad():
                 wanted = self._targets(teacher, batch, draws)

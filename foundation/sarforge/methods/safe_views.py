@@ -43,6 +43,10 @@ class ViewsConfig(Settings):
     """Crops are magnified or reduced by up to this factor."""
     contrast: float = Field(1.0, ge=1, le=4)
     """A student's log image is stretched or flattened by up to this factor."""
+    teacher_channel: Literal["same", "other"] = "same"
+    """"other" shows the teacher another look, date or polarisation of a sample that has one."""
+    saturation_db: tuple[float, float] | None = None
+    """Range of the height over the level at which a view is clipped, as 8-bit products are."""
 
     @model_validator(mode="after")
     def _student_sees_something(self) -> Self:
@@ -126,9 +130,21 @@ def _shifted(view: Tensor, draws: Draws, config: ViewsConfig) -> Tensor:
     return view + shift * draws.chance(config.shift_probability, 1, 1, 1)
 
 
-def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: Draws) -> Views:
+def _intensity(batch: Batch, draws: Draws, config: ViewsConfig) -> Tensor:
     intensity = intensity_of(batch.pixels)
-    teacher = scaling(_despeckled_crop(batch, intensity, draws, config))
+    if config.saturation_db is None:
+        return intensity
+    low, high = config.saturation_db
+    return intensity.minimum(10 ** (draws.uniform(1, 1, 1, low=low, high=high) / 10))
+
+
+def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: Draws) -> Views:
+    seen = batch
+    if config.teacher_channel == "other":
+        batch, seen = batch.channel(0), batch.channel(1)
+    intensity = _intensity(batch, draws, config)
+    seen_intensity = intensity if seen is batch else _intensity(seen, draws, config)
+    teacher = scaling(_despeckled_crop(seen, seen_intensity, draws, config))
     student = {}
     for index in range(1, config.global_count + 1):
         student[f"global {index}"] = crop(intensity, config.global_size, draws, config).sqrt_()
@@ -147,6 +163,8 @@ def thumbnails(batch: Batch, config: ViewsConfig, scaling: LogScaling, side: int
     """(variants, batch, features): each central log image, reduced and less its mean, then the
     mirror images of it that `config.flip` allows.
     """
+    if config.teacher_channel == "other":
+        batch = batch.channel(1)
     start = (batch.pixels.shape[-1] - config.global_size) // 2
     centre = slice(start, start + config.global_size)
     small = F.adaptive_avg_pool2d(scaling(magnitude(batch.pixels[..., centre, centre])), side)

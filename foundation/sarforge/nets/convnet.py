@@ -7,7 +7,7 @@ from torch import Tensor, channels_last, nn
 
 from sarforge.nets.base import Network
 from sarforge.nets.batch_norm import GlobalBatchNorm
-from sarforge.nets.neck import EncoderConfig, build_neck
+from sarforge.nets.neck import EncoderConfig, build_neck, centre_square, grid_cells, mirror_mean
 
 
 class ConvStages(nn.ModuleList):
@@ -39,6 +39,8 @@ class ConvStages(nn.ModuleList):
 class ConvNetConfig(EncoderConfig):
     name: Literal["convnet"] = "convnet"
     widths: tuple[PositiveInt, ...] = Field((16, 32, 64, 128, 128), min_length=1)
+    pooling: Literal["mean", "grid"] = "mean"
+    """The mean of the last map, or its cells over `window` side by side."""
 
 
 class ConvNet(Network):
@@ -50,14 +52,19 @@ class ConvNet(Network):
         self.config = config
         self.stages = ConvStages(config.channels, config.widths)
         self.strides = self.stages.strides
-        self.neck, self.width = build_neck(config, config.widths[-1])
+        self.window = config.window if config.pooling == "grid" else None
+        cells = grid_cells(config, self.strides[-1]) if self.window else 1
+        self.neck, self.width = build_neck(config, cells * config.widths[-1])
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         return self.stages(self.config.scaling(pixels))
 
     def embed(self, pixels: Tensor) -> Tensor:
-        return self.encode(self.config.scaling(pixels))
+        pixels = centre_square(pixels, self.window) if self.window else pixels
+        return mirror_mean(self.encode, self.config.scaling(pixels), self.config.mirror)
 
     def encode(self, image: Tensor, *_: object) -> Tensor:
         """(batch, width) from a log image. It has no tokens or paths to drop."""
+        if self.window:
+            return self.neck(self.stages(centre_square(image, self.window))[-1].flatten(1))
         return self.neck(self.stages(image)[-1].mean((2, 3)))

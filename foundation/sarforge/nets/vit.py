@@ -13,7 +13,7 @@ from sarforge.draws import Draws
 from sarforge.errors import ConfigError
 from sarforge.nets.base import Network
 from sarforge.nets.convnet import ConvStages
-from sarforge.nets.neck import EncoderConfig, build_neck
+from sarforge.nets.neck import EncoderConfig, build_neck, centre_square, grid_cells, mirror_mean
 from sarforge.nets.vit_block import VitBlock
 
 
@@ -31,8 +31,8 @@ class VitConfig(EncoderConfig):
     """Widths of the convolutions that make the tokens. Each wider one halves the resolution."""
     image: PositiveInt | None = 64
     """The side that position embeddings are learned at, and resampled from. None has none."""
-    pooling: Literal["token", "mean"] = "token"
-    """The embedding is the class token, or the mean of the patch tokens."""
+    pooling: Literal["token", "mean", "grid"] = "token"
+    """The class token, the mean of the patch tokens, or those of `window` side by side."""
     drop_path: float = Field(0.1, ge=0, lt=1)
     """Stochastic depth of the last block; it rises from 0 at the first."""
 
@@ -59,8 +59,11 @@ class Vit(Network):
         self.backbone: Any = _create(config.size, self.timm_arguments)
         self.backbone.blocks = nn.ModuleList(VitBlock(block) for block in self.backbone.blocks)
         features = self.backbone.embed_dim
-        self.neck, self.width = build_neck(config, features)
-        self.timm_name = None if stages or len(self.neck) else config.size
+        self.window = config.window if config.pooling == "grid" else None
+        cells = grid_cells(config, self.multiple) if self.window else 1
+        self.neck, self.width = build_neck(config, cells * features)
+        is_plain = not (stages or len(self.neck) or self.window) and config.mirror == "none"
+        self.timm_name = config.size if is_plain else None
         if stages:
             grid_size = self.backbone.patch_embed.grid_size
             self.backbone.patch_embed = _Stem(stages, config.stem[-1], features, grid_size)
@@ -86,24 +89,36 @@ class Vit(Network):
 
     def encode(self, image: Tensor, draws: Draws | None = None, token_drop: float = 0.0) -> Tensor:
         """(batch, width) from a log image. With `draws`, each sample drops tokens and paths."""
+        image = centre_square(image, self.window) if self.window else image
         tokens, prefix = self._tokens(image)[0], self.backbone.num_prefix_tokens
+        count, kept = tokens.shape[1] - prefix, None
         if draws is not None and token_drop > 0:
-            count = tokens.shape[1] - prefix
             kept = draws.uniform(count).argsort(1)[:, : max(1, round(count * (1 - token_drop)))]
             patches = tokens.gather(1, (kept + prefix)[..., None].expand(-1, -1, tokens.shape[2]))
             tokens = torch.cat([tokens[:, :prefix], patches], dim=1)
         by_token = self.config.pooling == "token"
         tokens = self._transform(tokens, draws, first_only=by_token)
+        if self.window:
+            return self.neck(_in_place(tokens[:, prefix:], kept, count).flatten(1))
         return self.neck(tokens[:, 0] if by_token else tokens[:, prefix:].mean(1))
 
     def embed(self, pixels: Tensor) -> Tensor:
-        return self.encode(self.scale(pixels))
+        pixels = centre_square(pixels, self.window) if self.window else pixels
+        return mirror_mean(self.encode, self.scale(pixels), self.config.mirror)
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         tokens, maps = self._tokens(self.scale(pixels))
         patches = self._transform(tokens, None, False)[:, self.backbone.num_prefix_tokens :]
         grid = [side // self.multiple for side in pixels.shape[2:]]
         return [*maps[:-1], patches.transpose(1, 2).unflatten(2, grid)]
+
+
+def _in_place(tokens: Tensor, kept: Tensor | None, count: int) -> Tensor:
+    """Each token back in its cell, scaled as by dropout, and zeros in the cells of dropped ones."""
+    if kept is None:
+        return tokens
+    cells = tokens.new_zeros(len(tokens), count, tokens.shape[2])
+    return cells.scatter(1, kept[..., None].expand_as(tokens), tokens * (count / kept.shape[1]))
 
 
 def _embedded(embedding: Any, image: Tensor) -> Tensor:

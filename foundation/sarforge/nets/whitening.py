@@ -13,14 +13,16 @@ class Whitening(nn.Module):
     """In training it only watches the features. In eval mode it gives (C + εI)^(−1/2) (f − μ).
 
     C is their covariance over its Frobenius norm, so ε is relative to the strongest direction.
+    With `of_differences` it is the covariance of the gaps between two views of a sample, so that
+    whatever changes from view to view counts least.
     """
 
     mean: Tensor
     covariance: Tensor
 
-    def __init__(self, width: int, epsilon: float) -> None:
+    def __init__(self, width: int, epsilon: float, of_differences: bool = False) -> None:
         super().__init__()
-        self.epsilon = epsilon
+        self.epsilon, self.of_differences = epsilon, of_differences
         self.register_buffer("mean", torch.zeros(width))
         self.register_buffer("covariance", torch.zeros(width, width))
 
@@ -28,11 +30,18 @@ class Whitening(nn.Module):
         if not self.training:
             return (features - self.mean) @ self._inverse_root()
         values = features.detach().float()
-        mean = all_mean(values.mean(0))
-        centred = values - mean
-        self.mean.lerp_(mean, _MOMENTUM)
-        self.covariance.lerp_(all_mean(centred.T @ centred / len(values)).float(), _MOMENTUM)
+        self.mean.lerp_(all_mean(values.mean(0)), _MOMENTUM)
+        if not self.of_differences:
+            self._watch(values)
         return features
+
+    def watch_pair(self, first: Tensor, second: Tensor) -> None:
+        if self.of_differences:
+            self._watch(first.detach().float() - second.float())
+
+    def _watch(self, values: Tensor) -> None:
+        centred = values - all_mean(values.mean(0))
+        self.covariance.lerp_(all_mean(centred.T @ centred / len(values)).float(), _MOMENTUM)
 
     def _inverse_root(self) -> Tensor:
         """By products alone, since ONNX has no eigendecomposition."""

@@ -16,11 +16,14 @@ from sarforge.progress import progress
 from sarforge.settings import Settings
 from sarforge.simulate.chips import target_chip
 from sarforge.simulate.city import LAND_COVER, city
+from sarforge.simulate.looks import looks
 from sarforge.simulate.sensor import SENSORS
+from sarforge.simulate.solids import random_solid
 from sarforge.simulate.vehicles import VEHICLES, random_vehicle
 
 _QUARTER_TURNS = {"right": 0, "up": 1, "left": 2, "down": 3}
 _TARGET_ENERGY_M2 = 350.0
+_LOOKS = 4
 Files = dict[str, np.ndarray]
 
 
@@ -44,7 +47,9 @@ class SimulateOptions(Settings):
     headings: int = Field(36, ge=1, le=360)
     """Chips of each of those shapes."""
     shadows: Literal["right", "left", "up", "down"] = "right"
-    """Where the shadows of those shapes point, to match the imagery a model is meant for."""
+    """Where the shadows of shapes and objects point, to match the imagery a model is meant for."""
+    objects: int = Field(0, ge=0, le=1_000_000)
+    """Random three-dimensional vehicles at 0.2 m a pixel, each one file of four looks."""
 
 
 def simulate(out: storage.Uri, options: SimulateOptions | None = None) -> dict[str, int]:
@@ -94,6 +99,8 @@ def _plan(
     for shape in (f"shape-{index:04}" for index in range(options.shapes)):
         for view in range(options.headings):
             yield f"shapes/{shape}/{shape}-{view:03}", partial(_shape, options, shape, view)
+    for index in range(options.objects):
+        yield f"objects/object-{index:06}", partial(_object, options)
 
 
 def _scene(options: SimulateOptions, sensor: str, name: str, rng: np.random.Generator) -> Files:
@@ -132,3 +139,8 @@ def _shape(
     heading = 2 * np.pi * (view + rng.random()) / options.headings
     chip = target_chip(vehicle, heading, sensor, options.chip_size, rng)
     return {name: np.rot90(chip, _QUARTER_TURNS[options.shadows])}
+
+
+def _object(options: SimulateOptions, name: str, rng: np.random.Generator) -> Files:
+    chips = looks(random_solid(rng), _LOOKS, options.chip_size, rng)
+    return {name: np.rot90(chips, _QUARTER_TURNS[options.shadows], (1, 2))}

@@ -14,7 +14,7 @@ def simulate(
     scenes: Annotated[int, typer.Option(help="Unlabelled scenes of each sensor.")] = 2,
     scene_size: Annotated[int, typer.Option(help="Their side, in pixels.")] = 384,
     targets: Annotated[int, typer.Option(help="Training chips of each vehicle class.")] = 120,
-    chip_size: Annotated[int, typer.Option(help="Side of target and shape chips.")] = 64,
+    chip_size: Annotated[int, typer.Option(help="Side of target, shape and object chips.")] = 64,
     cities: Annotated[int, typer.Option(help="Labelled city scenes for training.")] = 8,
     city_size: Annotated[int, typer.Option(help="Their side, in pixels.")] = 256,
     land_cover: Annotated[
@@ -23,9 +23,10 @@ def simulate(
     shapes: Annotated[int, typer.Option(help="Randomly shaped vehicles, at 0.2 m a pixel.")] = 0,
     headings: Annotated[int, typer.Option(help="Chips of each random shape.")] = 36,
     shadows: Annotated[
-        str, typer.Option(help="Where the shapes' shadows point: right, left, up or down.")
+        str, typer.Option(help="Shadows of shapes and objects: right, left, up or down.")
     ] = "right",
     as_json: JsonFlag = False,
+    objects: Annotated[int, typer.Option(help="Random 3-D vehicles, each of four looks.")] = 0,
 ) -> None:
     """Write simulated SLC data: scenes, vehicle chips and a labelled city."""
     from sarforge.settings import validate
@@ -44,6 +45,7 @@ def simulate(
         "shapes": shapes,
         "headings": headings,
         "shadows": shadows,
+        "objects": objects,
     }
     images = write(out, validate(SimulateOptions, values, "simulate"))
     rows = [(storage.redact(storage.join(out, name)), count) for name, count in images.items()]

@@ -35,6 +35,8 @@ class PatchFormat:
     """False if no sensor has phase, which halves the bytes moved."""
     layers: tuple[str, ...]
     levels: Mapping[str, float]
+    paired: bool = False
+    """The two `channels` are drawn at random, and differ if the sample has several."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,14 @@ def _empty_block(rows: int, format: PatchFormat) -> Block:
     return block
 
 
+def _channels(format: PatchFormat, count: int, draw: int) -> list[int]:
+    """A one-channel network gets a random one; a wider one gets them all, repeated to fill."""
+    if format.paired:
+        return [draw % count, (draw + 1 + draw // count % max(1, count - 1)) % count]
+    first = draw if format.channels == 1 else 0
+    return [(first + channel) % count for channel in range(format.channels)]
+
+
 def _cut(members: Members, format: PatchFormat, draws: list[int], block: Block, row: int) -> str:
     """Write a sample's patch into `row`, and return its sensor. `draws` are three whole numbers."""
     description: dict[str, Any] = json.loads(str(members["json"], "utf-8"))
@@ -110,10 +120,8 @@ def _cut(members: Members, format: PatchFormat, draws: list[int], block: Block, 
     inverse_level = float(np.float32(1 / format.levels[description["sensor"]]))
     block["gain"][row] = description["scale"] * inverse_level
     despeckled = members.get("despeckled.npy") if "despeckled" in block else None
-    # A one-channel network gets a random polarisation; a wider one gets them all, repeated to fill.
-    first = draws[2] if format.channels == 1 else 0
-    for channel in range(format.channels):
-        stored, parts = (first + channel) % len(planes), block["pixels"][row, channel]
+    for channel, stored in enumerate(_channels(format, len(planes), draws[2])):
+        parts = block["pixels"][row, channel]
         parts[..., 0] = patch_of(planes[stored, 0])
         if format.is_complex:
             parts[..., 1] = patch_of(planes[stored, 1]) if is_complex else 0

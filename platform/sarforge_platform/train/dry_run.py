@@ -36,7 +36,8 @@ def meta_batch(data: DataSummary, channels: int, count: int) -> Batch:
 
 def flop_per_sample(method: Method, data: DataSummary) -> float:
     """Of a training step's products and convolutions. Moves `method` to the meta device."""
-    batch = meta_batch(data, method.frozen().config.channels, _PROBE_BATCH)
+    channels = 2 if method.pairs_channels else method.frozen().config.channels
+    batch = meta_batch(data, channels, _PROBE_BATCH)
     with FlopCounterMode(display=False) as counter:
         method.to("meta")(batch).total().backward()
     return counter.get_total_flops() / _PROBE_BATCH

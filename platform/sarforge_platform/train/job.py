@@ -110,16 +110,18 @@ class Job:
         rank: int = 0,
         workers: int = 1,
         read: Reader = read_here,
+        paired: bool = False,
     ) -> Generator[tuple[Batch, set[str]], None, None]:
         """One worker's batches from step `start` on, as `stream.batches.assemble` gives them."""
         config, steps = self.recipe.data, range(start, self.steps)
         format = PatchFormat(
             patch=config.patch,
             crop=config.crop,
-            channels=channels,
+            channels=2 if paired else channels,
             is_complex=len(self.summary.amplitude_sensors) < len(self.sensors),
             layers=self.summary.layers,
             levels={name: sensor.level for name, sensor in self.sensors.items()},
+            paired=paired,
         )
         visits = self.plan.visits(steps, rank, workers)
         tasks = read_tasks(self.data, self.plan, visits, format, config.max_bad_shards)

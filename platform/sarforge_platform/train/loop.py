@@ -179,10 +179,11 @@ def train_worker(job: Job, host: Host) -> None:
         run = _Run(job, host, cleanup)
         if run.leads and run.step > 0:
             logger.warning("Resuming from the checkpoint of step %d.", run.step)
-        channels = run.replica.method.frozen().config.channels
-        batches = job.batches(channels, run.step, rank(), world_size(), host.read)
+        method = run.replica.method
+        channels, paired = method.frozen().config.channels, method.pairs_channels
+        batches = job.batches(channels, run.step, rank(), world_size(), host.read, paired)
         run.train(cleanup.enter_context(closing(batches)))
         if run.step == job.steps:
             weights = run.replica.frozen_weights()
             if run.leads:
-                outputs.write_model(job, run.replica.method, weights)
+                outputs.write_model(job, method, weights)

@@ -6,6 +6,7 @@ import torch
 
 from sarforge.batch import Batch
 from sarforge.draws import Draws
+from sarforge.errors import ConfigError
 from sarforge.losses import prototypes
 from sarforge.methods import build_method
 from sarforge.methods.base import DataSummary
@@ -126,3 +127,24 @@ def test_the_teacher_averages_backbone_and_head_and_takes_no_gradient():
     safe.after_step(0)
     for teacher, student in zip(safe.teacher.parameters(), safe.student.parameters(), strict=True):
         torch.testing.assert_close(teacher, student - 0.75)
+
+
+def test_the_teacher_can_see_another_channel_than_the_student():
+    pixels = torch.tensor([0.0, 100.0]).view(1, 2, 1, 1).expand(3, 2, 64, 64)
+    views = views_of(batch_of(pixels), teacher_channel="other", shift_probability=0)
+    assert views.teacher.shape == (3, 1, 64, 64) and views.teacher.sub(1).abs().max() < 1e-3
+    assert all(view.shape[1] == 1 and view.eq(0).all() for view in views.student.values())
+
+
+def test_another_channel_needs_a_one_channel_network():
+    recipe = tiny_safe("method.views.teacher_channel=other", "method.network.channels=2")
+    with pytest.raises(ConfigError, match=r"method\.network\.channels=1"):
+        build_method(recipe.method, DataSummary(24, 2))
+
+
+def test_saturation_clips_each_view_within_its_range():
+    bright = batch_of(torch.full((200, 1, 64, 64), 1000.0))
+    views = views_of(bright, saturation_db=(20, 30), shift_probability=0)
+    for view in (views.teacher, views.student["global 1"]):
+        over_level_db = 20 * torch.log10((1000**view - 1) / 10)
+        assert [over_level_db.min(), over_level_db.max()] == pytest.approx([20, 30], abs=0.3)

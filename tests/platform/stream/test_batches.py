@@ -1,6 +1,8 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
 
 from sarforge_platform.train.job import Job
@@ -65,3 +67,14 @@ def test_workers_hold_the_halves_of_one_global_batch_from_a_single_shard(tmp_pat
     for expected, left, right in zip(whole[2:], *halves, strict=True):
         assert torch.equal(torch.cat([left.pixels, right.pixels]), expected.pixels)
         assert torch.equal(torch.cat([left.keys, right.keys]), expected.keys)
+
+
+@pytest.mark.parametrize("channels", [1, 2, 4])
+def test_a_pair_is_any_two_different_channels_or_the_only_one_twice(tmp_path, channels):
+    sample = speckled_samples(1, side=24, channels=channels)[0]
+    write_shard_set(tmp_path, [sample])
+    job = Job.open(tiny_safe("train.batch=128"), tmp_path, tmp_path / "run")
+    pixels = next(job.batches(1, paired=True))[0].pixels
+    which = np.abs(np.einsum("bprc,src->bps", pixels, sample.pixels.conj())).argmax(2)
+    expected = set(itertools.permutations(range(channels), 2)) or {(0, 0)}
+    assert set(map(tuple, which.tolist())) == expected
