@@ -6,6 +6,7 @@ import torch
 
 from sarforge_eval.probes.chip_features import normalised
 from sarforge_eval.probes.knn import vote
+from sarforge_eval.probes.supervised import _Tuned
 from support.labelled import (
     CLASSES,
     UNET,
@@ -16,7 +17,7 @@ from support.labelled import (
     write_chips,
     write_split_chips,
 )
-from support.models import CONVNET
+from support.models import CONVNET, tiny_model
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +88,14 @@ def test_trained_probes_learn_and_leave_the_model_alone(chips, network, probe):
     settings = {"shots": 3, "draws": 1, "crop": 32, "training": {"steps": 50}, "controls": "none"}
     assert rows_of(evaluate(probe, model, chips, **settings), "model")[0]["top1"] > 90
     assert all(torch.equal(w, before[name]) for name, w in model.network.state_dict().items())
+
+
+def test_fine_tuning_starts_from_the_frozen_embedding_and_keeps_its_whitening():
+    model = tiny_model({"name": "vit", "width": 8, "depth": 1, "heads": 2, "whitening": 0.1})
+    pixels = torch.rand(4, 1, 16, 16)
+    body = _Tuned(model, pixels, classes=3).train().body
+    torch.testing.assert_close(body.embed(pixels), model.network.embed(pixels), atol=1e-4, rtol=0)
+    torch.testing.assert_close(body.state_dict(), model.network.state_dict())
 
 
 def test_the_resnet_control_is_scored_on_the_same_draws(chips):

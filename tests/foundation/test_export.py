@@ -12,6 +12,7 @@ from sarforge.signal.level import pooled_level
 from support.models import CONVNET, tiny_model
 
 VIT = {"name": "vit", "width": 16, "depth": 1, "heads": 2, "patch": 4, "image": 16}
+GRID = {"stem": [2, 4], "pooling": "grid", "window": 16, "mirror": "cols", "layout": 1.2}
 MULTITASK = {
     "name": "multitask",
     "width": 3,
@@ -50,8 +51,8 @@ def run_onnx(path, pixels):
 
 @pytest.mark.parametrize(
     "network",
-    [VIT, VIT | {"stem": [2, 4], "image": 32}],
-    ids=["vit", "vit with stem"],
+    [VIT, VIT | {"stem": [2, 4], "image": 32}, VIT | GRID],
+    ids=["vit", "vit with stem", "mirrored grid with layout"],
 )
 def test_onnx_runtime_reproduces_features_from_raw_amplitude(export, network):
     model = tiny_model(network)

@@ -12,6 +12,11 @@ from support.training import TINY_SAFE
 DATA = DataSummary(32, 1, layers=("height", "mask"), classes=("a", "b"), class_pixels=(3, 1))
 RECIPES = {
     "safe": ("safe-cpu", *TINY_SAFE),
+    "safe from looks": (
+        "safe-cpu-looks",
+        "method.network={stem: [4, 8], width: 8, heads: 2, window: 16, neck: [16, 8]}",
+        "method={views: {global_size: 16}, prototype_width: 8, prototypes: 8}",
+    ),
     "merlin": ("merlin-cpu",),
     "merlin-multitask": ("merlin-multitask-cpu",),
     "im2height": ("im2height-cpu",),
@@ -26,12 +31,17 @@ def replica_of(method, *overrides, state=None):
     return Replica(build_method(recipe.method, DATA), recipe, 10, torch.device("cpu"), state)
 
 
-def global_batch(seed=0):
+def channels_of(replica):
+    return 2 if replica.method.pairs_channels else 1
+
+
+def global_batch(seed=0, channels=1):
     """Only the first three of eight samples have labels, so a second worker gets none."""
     torch.manual_seed(seed)
     plane, unlabelled = (8, 32, 32), (torch.arange(8) >= 3)[:, None, None]
     return Batch(
-        pixels=torch.randn(8, 1, 32, 32, dtype=torch.complex64) * (0.5 + torch.rand(8, 1, 1, 32)),
+        pixels=torch.randn(8, channels, 32, 32, dtype=torch.complex64)
+        * (0.5 + torch.rand(8, 1, 1, 32)),
         is_complex=torch.ones(8, dtype=torch.bool),
         valid=torch.rand(plane) < torch.linspace(0.5, 1, 8)[:, None, None],
         keys=torch.randint(2**62, (8,)),

@@ -17,6 +17,9 @@ def tiny_model(network=CONVNET, seed=0, **info):
         for values in built.state_dict().values():
             if values.is_floating_point():
                 values += 0.05 * torch.randn_like(values)
+        for name, values in built.state_dict().items():
+            if name.endswith("covariance"):
+                values.copy_(values @ values.T)
     sensors = {"x-band": {"kind": "complex", "channels": 1, "level": 37.5, "samples": 1200}}
     defaults = {
         "method": "safe",

@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from sarforge.distributed import all_mean, rank, world_size
 from sarforge_platform.train.replica import whole
-from support.methods import RECIPES, global_batch, replica_of
+from support.methods import RECIPES, channels_of, global_batch, replica_of
 
 CASES = {
     **{method: (method,) for method in RECIPES},
@@ -38,12 +38,13 @@ def second_step(arguments, first_steps):
     """Resumes one worker's first step under `arguments`, and gives the second step's outcome."""
     method, *overrides = arguments
     replica = replica_of(method, *overrides, state=first_steps[method])
-    scalars = replica.backward(own_share(global_batch(1)))
+    batch = own_share(global_batch(1, channels_of(replica)))
+    scalars = replica.backward(batch)
     gradients = {
         n: whole(p.grad).clone() for n, p in replica.method.named_parameters() if p.grad is not None
     }
     replica = replica_of(method, *overrides, state=first_steps[method])
-    replica.train_step(own_share(global_batch(1)), 1)
+    replica.train_step(batch, 1)
     return {
         "scalars": {n: all_mean(s) for n, s in scalars.items()},
         "gradients": gradients,
@@ -53,7 +54,7 @@ def second_step(arguments, first_steps):
 
 def first_step(method):
     replica = replica_of(method)
-    replica.train_step(global_batch(0), 0)
+    replica.train_step(global_batch(0, channels_of(replica)), 0)
     return replica.state()
 
 

@@ -74,7 +74,8 @@ class _Branch(nn.Module):
 
     def project(self, features: Tensor) -> Tensor:
         """float32 unit vectors."""
-        return F.normalize(self.last(F.normalize(self.mlp(features))).float())
+        learned = features[:, : self.encoder.width]
+        return F.normalize(self.last(F.normalize(self.mlp(learned))).float())
 
 
 class Safe(Method):
@@ -135,7 +136,7 @@ class Safe(Method):
         features = self._encode_student(list(views.student.values()), draws)
         student = self.student.project(features).unflatten(0, (-1, len(batch)))
         with in_float32:
-            self.student.encoder.neck.watch_pair(features[: len(batch)], teacher_features)
+            self.student.encoder.watch_pair(features[: len(batch)], teacher_features)
             directions = F.normalize(self.prototypes).T
             with torch.no_grad():
                 wanted = self._targets(teacher, batch, draws)

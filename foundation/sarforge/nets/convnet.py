@@ -5,9 +5,10 @@ from typing import Literal
 from pydantic import Field, PositiveInt
 from torch import Tensor, channels_last, nn
 
-from sarforge.nets.base import Network
+from sarforge.draws import Draws
 from sarforge.nets.batch_norm import GlobalBatchNorm
-from sarforge.nets.neck import EncoderConfig, build_neck, centre_square, grid_cells, mirror_mean
+from sarforge.nets.encoder import Encoder
+from sarforge.nets.neck import EncoderConfig, centre_square
 
 
 class ConvStages(nn.ModuleList):
@@ -15,16 +16,18 @@ class ConvStages(nn.ModuleList):
 
     def __init__(self, channels: int, widths: tuple[int, ...]) -> None:
         super().__init__()
+        self.widths: list[int] = []
         for index, width in enumerate(widths):
             halves = index == 0 or width > channels
             if halves:
                 self.append(nn.Sequential())
+                self.widths.append(width)
             size = 5 if index == 0 else 3
             convolution = nn.Conv2d(channels, width, size, 1 + halves, size // 2, bias=False)
             stage = self[-1]
             assert isinstance(stage, nn.Sequential)
             stage.extend([convolution, GlobalBatchNorm(width), nn.ReLU(inplace=True)])
-            channels = width
+            channels = self.widths[-1] = width
         self.strides = tuple(2 ** (index + 1) for index in range(len(self)))
 
     def forward(self, image: Tensor) -> list[Tensor]:
@@ -43,7 +46,7 @@ class ConvNetConfig(EncoderConfig):
     """The mean of the last map, or its cells over `window` side by side."""
 
 
-class ConvNet(Network):
+class ConvNet(Encoder):
     Config = ConvNetConfig
     config: ConvNetConfig
 
@@ -52,19 +55,13 @@ class ConvNet(Network):
         self.config = config
         self.stages = ConvStages(config.channels, config.widths)
         self.strides = self.stages.strides
-        self.window = config.window if config.pooling == "grid" else None
-        cells = grid_cells(config, self.strides[-1]) if self.window else 1
-        self.neck, self.width = build_neck(config, cells * config.widths[-1])
+        self._add_neck(config.widths[-1], self.stages.widths, config.pooling == "grid")
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         return self.stages(self.config.scaling(pixels))
 
-    def embed(self, pixels: Tensor) -> Tensor:
-        pixels = centre_square(pixels, self.window) if self.window else pixels
-        return mirror_mean(self.encode, self.config.scaling(pixels), self.config.mirror)
-
-    def encode(self, image: Tensor, *_: object) -> Tensor:
-        """(batch, width) from a log image. It has no tokens or paths to drop."""
-        if self.window:
-            return self.neck(self.stages(centre_square(image, self.window))[-1].flatten(1))
-        return self.neck(self.stages(image)[-1].mean((2, 3)))
+    def encode(self, image: Tensor, draws: Draws | None = None, token_drop: float = 0.0) -> Tensor:
+        """It has no tokens or paths to drop."""
+        maps = self.stages(centre_square(image, self.window) if self.window else image)
+        last = maps[-1]
+        return self._through_neck(last.flatten(1) if self.window else last.mean((2, 3)), maps)

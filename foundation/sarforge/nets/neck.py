@@ -26,6 +26,10 @@ class EncoderConfig(NetworkConfig):
     """Whose covariance is undone: the embeddings', or that of the gaps between two views."""
     mirror: Literal["none", "rows", "cols"] = "none"
     """The frozen embedding is the mean of an image's and that of its mirror image."""
+    layout: float = Field(0.0, ge=0, le=100)
+    """Length of a second part of the frozen embedding, which keeps pose. The first has length 1."""
+    layout_whitening: float = Field(0.01, ge=1e-4, le=1)
+    """That part's ε."""
 
 
 class Neck(nn.Sequential):

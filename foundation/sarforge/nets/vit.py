@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from sarforge.draws import Draws
 from sarforge.errors import ConfigError
-from sarforge.nets.base import Network
 from sarforge.nets.convnet import ConvStages
-from sarforge.nets.neck import EncoderConfig, build_neck, centre_square, grid_cells, mirror_mean
+from sarforge.nets.encoder import Encoder
+from sarforge.nets.neck import EncoderConfig, centre_square
 from sarforge.nets.vit_block import VitBlock
 
 
@@ -45,7 +45,7 @@ class _Stem(nn.Module):
         self.stages, self.proj, self.grid_size = stages, nn.Linear(features, width), grid_size
 
 
-class Vit(Network):
+class Vit(Encoder):
     Config = VitConfig
     config: VitConfig
 
@@ -59,9 +59,7 @@ class Vit(Network):
         self.backbone: Any = _create(config.size, self.timm_arguments)
         self.backbone.blocks = nn.ModuleList(VitBlock(block) for block in self.backbone.blocks)
         features = self.backbone.embed_dim
-        self.window = config.window if config.pooling == "grid" else None
-        cells = grid_cells(config, self.multiple) if self.window else 1
-        self.neck, self.width = build_neck(config, cells * features)
+        self._add_neck(features, stages.widths if stages else (), config.pooling == "grid")
         is_plain = not (stages or len(self.neck) or self.window) and config.mirror == "none"
         self.timm_name = config.size if is_plain else None
         if stages:
@@ -88,9 +86,9 @@ class Vit(Network):
         return self.backbone.norm(tokens)
 
     def encode(self, image: Tensor, draws: Draws | None = None, token_drop: float = 0.0) -> Tensor:
-        """(batch, width) from a log image. With `draws`, each sample drops tokens and paths."""
+        """With `draws`, each sample drops tokens and paths."""
         image = centre_square(image, self.window) if self.window else image
-        tokens, prefix = self._tokens(image)[0], self.backbone.num_prefix_tokens
+        (tokens, maps), prefix = self._tokens(image), self.backbone.num_prefix_tokens
         count, kept = tokens.shape[1] - prefix, None
         if draws is not None and token_drop > 0:
             kept = draws.uniform(count).argsort(1)[:, : max(1, round(count * (1 - token_drop)))]
@@ -99,12 +97,8 @@ class Vit(Network):
         by_token = self.config.pooling == "token"
         tokens = self._transform(tokens, draws, first_only=by_token)
         if self.window:
-            return self.neck(_in_place(tokens[:, prefix:], kept, count).flatten(1))
+            return self._through_neck(_in_place(tokens[:, prefix:], kept, count).flatten(1), maps)
         return self.neck(tokens[:, 0] if by_token else tokens[:, prefix:].mean(1))
-
-    def embed(self, pixels: Tensor) -> Tensor:
-        pixels = centre_square(pixels, self.window) if self.window else pixels
-        return mirror_mean(self.encode, self.scale(pixels), self.config.mirror)
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         tokens, maps = self._tokens(self.scale(pixels))

@@ -6,6 +6,7 @@ method:
     whitening: 0.003
     whitening_of: differences
     mirror: cols
+    layout: 1.2
   views:
     teacher_channel: other
     saturation_db: [18, 28]

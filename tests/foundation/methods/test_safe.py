@@ -13,6 +13,7 @@ from sarforge.methods.base import DataSummary
 from sarforge.methods.neighbours import NeighbourGraph, NeighboursConfig
 from sarforge.methods.safe_views import ViewsConfig, crop, make_views
 from sarforge.signal.scaling import LogScaling
+from support.methods import global_batch, replica_of
 from support.training import tiny_safe
 
 
@@ -140,6 +141,17 @@ def test_another_channel_needs_a_one_channel_network():
     recipe = tiny_safe("method.views.teacher_channel=other", "method.network.channels=2")
     with pytest.raises(ConfigError, match=r"method\.network\.channels=1"):
         build_method(recipe.method, DataSummary(24, 2))
+
+
+def test_a_layout_learns_its_whitening_and_changes_no_gradient():
+    plain, laid_out = (replica_of("safe from looks", f"method.network.layout={w}") for w in (0, 1))
+    laid_out.method.load_state_dict(plain.method.state_dict(), strict=False)
+    batch = global_batch(channels=2)
+    torch.testing.assert_close(laid_out.backward(batch), plain.backward(batch))
+    torch.testing.assert_close(
+        *([p.grad for p in r.method.parameters()] for r in (laid_out, plain))
+    )
+    assert laid_out.method.frozen().layout.whitening.covariance.diagonal().min() > 0
 
 
 def test_saturation_clips_each_view_within_its_range():

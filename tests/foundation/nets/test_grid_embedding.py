@@ -49,6 +49,24 @@ def test_a_mirrored_embedding_is_blind_to_that_flip_alone(network):
     assert not np.allclose(model.embed(image), model.embed(image[::-1]), atol=1e-5)
 
 
+@both
+def test_a_layout_follows_the_learned_features_at_its_own_length(network):
+    image = image_of(16, 16)
+    plain, model = (model_of(network, mirror="cols", layout=length) for length in (0, 2))
+    plain.network.load_state_dict(model.network.state_dict(), strict=False)
+    learned, whole = plain.embed(image), model.embed(image)
+    np.testing.assert_allclose(whole[:48], learned / np.linalg.norm(learned), atol=1e-6)
+    assert np.linalg.norm(whole[48:]) == pytest.approx(2)
+    np.testing.assert_allclose(model.embed(image[:, ::-1]), whole, atol=1e-5)
+    assert not np.allclose(model.embed(image[::-1])[48:], whole[48:], atol=1e-3)
+
+
+@both
+def test_a_layout_needs_a_grid(network):
+    with pytest.raises(ConfigError, match="layout needs pooling: grid"):
+        model_of(network, layout=1, pooling="mean")
+
+
 def test_kept_tokens_return_to_their_own_cells():
     vit = model_of(VIT).network
     vit.backbone.blocks = torch.nn.ModuleList()  # so that no token depends on another

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 import support
 from sarforge.methods import METHODS
 from sarforge_platform.train.dry_run import meta_batch
-from support.methods import DATA, RECIPES, global_batch, replica_of
+from support.methods import DATA, RECIPES, channels_of, global_batch, replica_of
 from support.two_workers import CASES, first_step, plain, second_step
 
 
@@ -49,7 +49,7 @@ def test_two_workers_give_the_loss_and_gradients_of_one(case, on_two_workers, fi
     torch.testing.assert_close(two["state"], other["state"], rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("case", ["safe", "fsdp"])
+@pytest.mark.parametrize("case", ["safe", "safe from looks", "fsdp"])
 def test_a_checkpoint_does_not_depend_on_worker_count_or_sharding(
     case, on_two_workers, first_steps
 ):
@@ -71,7 +71,7 @@ def test_accumulation_gives_the_gradient_of_the_whole_batch():
 
 
 def test_every_method_is_tested_here():
-    assert set(RECIPES) == set(METHODS)
+    assert set(RECIPES) >= set(METHODS)
 
 
 class NoCpuTensors(TorchDispatchMode):
@@ -87,7 +87,8 @@ class NoCpuTensors(TorchDispatchMode):
 
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_method_leaves_no_tensor_on_the_cpu(name):
-    method, batch = replica_of(name).method.to("meta"), meta_batch(DATA, 1, 4)
+    replica = replica_of(name)
+    method, batch = replica.method.to("meta"), meta_batch(DATA, channels_of(replica), 4)
     with NoCpuTensors():
         method(batch).total().backward()
         method.after_step(0.5)
@@ -96,9 +97,7 @@ def test_a_method_leaves_no_tensor_on_the_cpu(name):
 
 @pytest.mark.parametrize("name", RECIPES)
 def test_bfloat16_gives_nearly_the_float32_loss(name):
-    half, full = (
-        replica_of(name, f"cluster.precision={precision}").train_step(global_batch(), 0)
-        for precision in ("bfloat16", "float32")
-    )
+    replicas = (replica_of(name, f"cluster.precision={p}") for p in ("bfloat16", "float32"))
+    half, full = (r.train_step(global_batch(0, channels_of(r)), 0) for r in replicas)
     assert half["loss"] != full["loss"] and half["gradient_norm"].isfinite()
     assert float(half["loss"]) == pytest.approx(float(full["loss"]), rel=0.05, abs=0.05)
