@@ -19,6 +19,7 @@ from sarforge.model import FrozenModel
 from sarforge.nets import build_network
 from sarforge_eval.validation import ValidationProbe
 from sarforge_platform.train import health, outputs, warm_start
+from sarforge_platform.train.allocator import keep_freed_memory
 from sarforge_platform.train.job import Job, Reader, read_here
 from sarforge_platform.train.logs import RunLog
 from sarforge_platform.train.replica import Replica
@@ -175,6 +176,8 @@ class _Run:
 
 def train_worker(job: Job, host: Host) -> None:
     """Train from the last complete checkpoint. Every worker of the process group calls this."""
+    if host.device.type == "cpu":
+        keep_freed_memory()
     with ExitStack() as cleanup:
         run = _Run(job, host, cleanup)
         if run.leads and run.step > 0:
