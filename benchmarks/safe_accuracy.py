@@ -1,70 +1,67 @@
-"""Few-shot MSTAR accuracy of SAFE, pretrained from scratch and without labels through Ray Train."""
+"""Few-shot accuracy of SAFE, pretrained from scratch and without labels through Ray Train.
 
-import argparse
+A plain convnet gets the same data, recipe and steps. Finished runs are not repeated.
+"""
+
 import json
-import os
-import time
 from pathlib import Path
 
-import sarforge
-from sarforge.simulate import SimulateOptions, simulate
-from sarforge_eval.suite import parse_suite, run_probe
+from safe_cases import RECIPES, SOC, Case, case_parser, open_case
+
+from sarforge.model import FrozenModel
+from sarforge.nets.convnet import ConvNetConfig
+from sarforge.settings import read_yaml
+from sarforge_eval.tables import main_table
 from sarforge_platform.cli.output import table
-from sarforge_platform.ingest import IngestOptions, ingest
 from sarforge_platform.recipe import load_recipe
-from sarforge_platform.train.launch import pretrain
 
-SOC = {"name": "mstar-soc", "probe": "knn", "data": "mstar/soc", "shots": [1, 5, 10, 20]}
-
-
-def in_domain(data: Path, out: Path) -> tuple[str, list[dict]]:
-    ingest([data / "mstar/soc/train"], out / "shards", IngestOptions(sensor="mstar", local=True))
-    return "safe-cpu", [SOC]
-
-
-def cross_sensor(data: Path, out: Path) -> tuple[str, list[dict]]:
-    """No MSTAR pixel, and none of the Sentinel-1 land-use chips that are scored."""
-    counts = {"scenes": 1, "targets": 0, "cities": 0, "shapes": 200, "headings": 20}
-    simulate(out / "simulated", SimulateOptions(**counts, chip_size=72, shadows="up"))
-    real = ["chips/terrasarx", "chips/sentinel1_iw_ships", "scenes"]
-    for source in (*(data / name for name in real), *(out / "simulated").iterdir()):
-        ingest([source], out / "shards", IngestOptions(tile=72, local=True))
-    mixed = {"name": "mstar-mixed", "probe": "knn", "data": "mstar/mixed", "shots": [10]}
-    land_use = {**mixed, "name": "sentinel1_sm", "data": "chips/sentinel1_sm"}
-    return "safe-cpu-scenes", [SOC, mixed | {"crop": "native", "controls": ["pca"]}, land_use]
+MIXED = {"name": "mstar-mixed", "probe": "knn", "data": "mstar/mixed", "shots": [10]}
+TRANSFER = [
+    MIXED | {"name": "mstar-mixed, native size", "crop": "native", "controls": ["pca", "random"]},
+    MIXED,
+    MIXED | {"name": "sentinel1_sm", "data": "chips/sentinel1_sm"},
+]
 
 
-CASES = {"in-domain": in_domain, "cross-sensor": cross_sensor}
+def as_convnet(case: Case) -> str:
+    """The ViT's stem, with one more convolution in place of its transformer block."""
+    vit = load_recipe(RECIPES[case.name]).method.network
+    kept = vit.model_dump(mode="json", include=set(ConvNetConfig.model_fields))
+    convnet = kept | {"name": "convnet", "widths": [*vit.stem, vit.stem[-1]]}
+    return f"method.network={json.dumps(convnet)}"
 
 
-def train(recipe: str, out: Path, overrides: list[str]) -> float:
-    """Minutes from the start of Ray to the frozen checkpoint."""
-    if not (saved := out / "minutes.json").exists():
-        start = time.perf_counter()
-        pretrain(load_recipe(recipe, overrides), out / "shards", out / "run")
-        saved.write_text(json.dumps((time.perf_counter() - start) / 60))
-    return json.loads(saved.read_text())
+def segmentation_probes() -> list[dict]:
+    """Those of the evaluation suite, with heads that train for their default number of steps."""
+    probes = read_yaml(Path(__file__).with_name("evaluation.yaml"))["probes"]
+    return [
+        {key: value for key, value in probe.items() if key != "steps"}
+        for probe in probes
+        if probe["probe"] == "segment"
+    ]
+
+
+def show(case: Case, model: FrozenModel, probe: dict) -> None:
+    result = case.scored(model, probe)
+    print(f"\n{result.name}: {result.audit.verdict}\n{table(*main_table([result]))}", flush=True)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    default = os.environ.get("SARFORGE_TEST_DATA", "../shared/data")
-    parser.add_argument("case", choices=CASES)
+    parser = case_parser(__doc__)
+    parser.add_argument("case", choices=RECIPES)
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
-    parser.add_argument("--data", type=Path, default=Path(default))
-    parser.add_argument("--out", type=Path, default=Path("runs/safe_accuracy"))
+    parser.add_argument("--network", choices=("vit", "convnet"), help="by default both")
     arguments = parser.parse_args()
-    data, out = arguments.data.resolve(), arguments.out.resolve() / arguments.case
-    recipe, probes = CASES[arguments.case](data, out)
-    print(f"{recipe} took {train(recipe, out, arguments.overrides):.1f} minutes.")
-    model = sarforge.load(out / "run")
-    for probe in parse_suite({"probes": probes}, data, __file__):
-        result = run_probe(model, probe).result
-        rows = [
-            (r["features"], r["shots"], f"{r['top1']:.1f} ± {r['std']:.1f}") for r in result.results
-        ]
-        print(f"\n{probe.name}, {result.audit.verdict}")
-        print(table(("Features", "Labels", "Top-1 %"), rows), flush=True)
+    case = open_case(arguments.case, arguments)
+    for network in [arguments.network] if arguments.network else ["vit", "convnet"]:
+        changes = [as_convnet(case)] if network == "convnet" else []
+        model, minutes = case.trained(network, [*changes, *arguments.overrides])
+        print(f"\n{RECIPES[case.name]}, {network}: {minutes:.1f} minutes", flush=True)
+        probes = [SOC | {"shots": [1, 5, 10, 20]}]
+        if case.name == "cross-sensor":
+            probes += TRANSFER + (segmentation_probes() if network == "vit" else [])
+        for probe in probes:
+            show(case, model, probe)
 
 
 if __name__ == "__main__":
