@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("case", choices=RECIPES)
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     parser.add_argument("--network", choices=("vit", "convnet"), help="by default both")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     case = open_case(arguments.case, arguments)
     for network in [arguments.network] if arguments.network else ["vit", "convnet"]:
         changes = [as_convnet(case)] if network == "convnet" else []

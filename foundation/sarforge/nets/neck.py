@@ -28,7 +28,7 @@ class EncoderConfig(NetworkConfig):
     """The frozen embedding is the mean of an image's and that of its mirror image."""
     layout: float = Field(0.0, ge=0, le=100)
     """Length of a second part of the frozen embedding, which keeps pose. The first has length 1."""
-    layout_whitening: float = Field(0.01, ge=1e-4, le=1)
+    layout_whitening: float = Field(0.05, ge=1e-4, le=1)
     """That part's ε."""
 
 

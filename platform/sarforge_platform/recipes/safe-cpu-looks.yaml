@@ -3,7 +3,7 @@ extends: safe-cpu
 method:
   network:
     pooling: grid
-    whitening: 0.003
+    whitening: 0.001
     whitening_of: differences
     mirror: cols
     layout: 1.2
@@ -14,3 +14,5 @@ method:
   contrast_temperature: 0.1
 data:
   patch: 66
+train:
+  steps: 5000
