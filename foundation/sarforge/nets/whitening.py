@@ -25,10 +25,11 @@ class Whitening(nn.Module):
         self.epsilon, self.of_differences = epsilon, of_differences
         self.register_buffer("mean", torch.zeros(width))
         self.register_buffer("covariance", torch.zeros(width, width))
+        self._last: tuple[Tensor, Tensor] | None = None
 
     def forward(self, features: Tensor) -> Tensor:
         if not self.training:
-            return (features - self.mean) @ self._inverse_root()
+            return (features - self.mean) @ self._matrix()
         values = features.detach().float()
         self.mean.lerp_(all_mean(values.mean(0)), _MOMENTUM)
         if not self.of_differences:
@@ -42,6 +43,17 @@ class Whitening(nn.Module):
     def _watch(self, values: Tensor) -> None:
         centred = values - all_mean(values.mean(0))
         self.covariance.lerp_(all_mean(centred.T @ centred / len(values)).float(), _MOMENTUM)
+
+    def _matrix(self) -> Tensor:
+        """Kept until the covariance changes, since it costs more than a batch of features."""
+        if torch.compiler.is_compiling():
+            return self._inverse_root()
+        now, last = self.covariance, self._last
+        kind = now.device, now.dtype
+        if last is None or (last[0].device, last[0].dtype) != kind or not last[0].equal(now):
+            with torch.inference_mode(False), torch.autocast(now.device.type, enabled=False):
+                last = self._last = now.clone(), self._inverse_root()
+        return last[1]
 
     def _inverse_root(self) -> Tensor:
         """By products alone, since ONNX has no eigendecomposition."""

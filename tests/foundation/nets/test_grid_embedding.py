@@ -93,3 +93,11 @@ def test_whitening_of_differences_evens_out_what_changes_between_views():
     gaps = whitening.eval()(first) - whitening(second)
     covariance = gaps.T.cov()
     torch.testing.assert_close(covariance / covariance[0, 0], torch.eye(2), atol=0.01, rtol=0)
+
+
+def test_a_whitening_that_has_been_used_follows_new_weights():
+    whitening = Whitening(2, 1e-4).eval()
+    whitening(torch.ones(1, 2))
+    whitening.load_state_dict({"mean": torch.zeros(2), "covariance": torch.tensor([4, 1]).diag()})
+    first, second = whitening(torch.ones(1, 2))[0].tolist()
+    assert second / first == pytest.approx(2, abs=0.01)
