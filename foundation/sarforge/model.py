@@ -72,9 +72,9 @@ class FrozenModel:
         return predictors.network_input(self.network, pixels)
 
     def embedding_input(self, image: Image, level: float | None = None) -> Tensor:
-        """`prepare`, without the padding if that would move the centre of `network.window`."""
+        """`prepare`, without the padding if that would move the centre of a grid embedding."""
         pixels = self.prepare(image, level)
-        if self.network.window is None:
+        if self.network.embedded_side is None:
             return pixels
         rows, cols = as_image(image).oriented().data.shape[1:]
         return pixels[..., :rows, :cols]
@@ -108,7 +108,7 @@ class FrozenModel:
         return assembled(blocks, scene.shape[1:])
 
     def embed(self, image: Image, level: float | None = None, join: Join = "mean") -> np.ndarray:
-        """One (features,) vector: of the central `network.window` pixels, if that is set."""
+        """One (features,) vector: of the central `network.embedded_side`², if that is set."""
         return self.embed_many([image], level, join)[0]
 
     @torch.no_grad()

@@ -79,7 +79,9 @@ class Graph(nn.Module):
         prepared, level = self._prepared(pixels)
         results = {}
         if EMBEDDING in self.wanted:
-            seen = prepared[..., : self.rows, : self.cols] if self.network.window else prepared
+            seen = (
+                prepared[..., : self.rows, : self.cols] if self.network.embedded_side else prepared
+            )
             results[EMBEDDING] = self._per_image(self.network.embed(seen)).mean(1)
         if FEATURES in self.wanted:
             pyramid = self.network.pyramid(prepared)

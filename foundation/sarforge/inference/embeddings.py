@@ -55,7 +55,7 @@ def embed_scene(
 ) -> Iterator[pa.Table]:
     """Tiles default to the model's window or training patch. Those of pure nodata are left out."""
     is_chip = tile is None and max(scene.shape[1:]) <= MAX_CHIP_SIDE
-    usual = model.network.window or model.info.patch or MAX_CHIP_SIDE
+    usual = model.network.embedded_side or model.info.patch or MAX_CHIP_SIDE
     side = MAX_CHIP_SIDE if is_chip else tile or usual
     level, windows, is_empty = level or scene_level(scene), _windows(scene, side), True
     while group := list(islice(windows, max(1, _PIXELS_PER_TABLE // side**2))):

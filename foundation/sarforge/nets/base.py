@@ -26,7 +26,7 @@ class Network(nn.Module):
     """Rows and columns must be multiples of this."""
     strides: tuple[int, ...] = ()
     """Pixels per cell of each `pyramid` map, ascending."""
-    window: int | None = None
+    embedded_side: int | None = None
     """If set, `embed` takes any size, and describes the central square of this side."""
     outputs: tuple[str, ...] = ()
     """The keys that `predict` gives."""

@@ -62,6 +62,7 @@ class ConvNet(Encoder):
 
     def encode(self, image: Tensor, draws: Draws | None = None, token_drop: float = 0.0) -> Tensor:
         """It has no tokens or paths to drop."""
-        maps = self.stages(centre_square(image, self.window) if self.window else image)
-        last = maps[-1]
-        return self._through_neck(last.flatten(1) if self.window else last.mean((2, 3)), maps)
+        if not self.embedded_side:
+            return self.neck(self.stages(image)[-1].mean((2, 3)))
+        maps = self.stages(centre_square(image, self.embedded_side))
+        return self._through_neck(maps[-1].flatten(1), maps)

@@ -20,7 +20,7 @@ class Encoder(Network):
 
     def _add_neck(self, features: int, stage_widths: Sequence[int], as_grid: bool) -> None:
         config = self.config
-        self.window = config.window if as_grid else None
+        self.embedded_side = config.window if as_grid else None
         cells = grid_cells(config, self.strides[-1]) if as_grid else 1
         self.neck, self.width = build_neck(config, cells * features)
         self.layout = None
@@ -48,7 +48,7 @@ class Encoder(Network):
             self.layout.whitening.watch_pair(first[:, self.width :], second[:, self.width :])
 
     def embed(self, pixels: Tensor) -> Tensor:
-        pixels = centre_square(pixels, self.window) if self.window else pixels
+        pixels = centre_square(pixels, self.embedded_side) if self.embedded_side else pixels
         features = mirror_mean(self.encode, self.config.scaling(pixels), self.config.mirror)
         if self.layout is None:
             return features

@@ -60,8 +60,8 @@ class Vit(Encoder):
         self.backbone.blocks = nn.ModuleList(VitBlock(block) for block in self.backbone.blocks)
         features = self.backbone.embed_dim
         self._add_neck(features, stages.widths if stages else (), config.pooling == "grid")
-        is_plain = not (stages or len(self.neck) or self.window) and config.mirror == "none"
-        self.timm_name = config.size if is_plain else None
+        has_extras = stages or len(self.neck) or self.embedded_side or config.mirror != "none"
+        self.timm_name = None if has_extras else config.size
         if stages:
             grid_size = self.backbone.patch_embed.grid_size
             self.backbone.patch_embed = _Stem(stages, config.stem[-1], features, grid_size)
@@ -87,7 +87,7 @@ class Vit(Encoder):
 
     def encode(self, image: Tensor, draws: Draws | None = None, token_drop: float = 0.0) -> Tensor:
         """With `draws`, each sample drops tokens and paths."""
-        image = centre_square(image, self.window) if self.window else image
+        image = centre_square(image, self.embedded_side) if self.embedded_side else image
         (tokens, maps), prefix = self._tokens(image), self.backbone.num_prefix_tokens
         count, kept = tokens.shape[1] - prefix, None
         if draws is not None and token_drop > 0:
@@ -96,7 +96,7 @@ class Vit(Encoder):
             tokens = torch.cat([tokens[:, :prefix], patches], dim=1)
         by_token = self.config.pooling == "token"
         tokens = self._transform(tokens, draws, first_only=by_token)
-        if self.window:
+        if self.embedded_side:
             return self._through_neck(_in_place(tokens[:, prefix:], kept, count).flatten(1), maps)
         return self.neck(tokens[:, 0] if by_token else tokens[:, prefix:].mean(1))
 
