@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import sarforge
 from sarforge.errors import ConfigError
@@ -28,11 +29,23 @@ def test_a_version_1_checkpoint_gives_the_embedding_it_gave_then():
     np.testing.assert_allclose(model.embed(then["image"]), then["embedding"], rtol=1e-3, atol=1e-3)
 
 
-def test_a_paused_version_1_run_resumes_to_the_weights_it_would_have_reached_then(tmp_path):
-    run, steps = shutil.copytree(FORMATS / "run-v1", tmp_path / "run"), []
-    pretrain(load_recipe(run / "recipe.yaml"), SHARDS, run, lambda r: steps.append(r["step"]))
+def resumed(saved, shards, tmp_path):
+    run, steps = shutil.copytree(saved, tmp_path / "run"), []
+    pretrain(load_recipe(run / "recipe.yaml"), shards, run, lambda r: steps.append(r["step"]))
     assert steps == [3, 4]
-    now, then = weights_of(run), sarforge.load(FORMATS / "checkpoint-v1").network.state_dict()
+    return weights_of(run)
+
+
+def test_a_paused_version_1_run_resumes(tmp_path):
+    then = sarforge.load(FORMATS / "checkpoint-v1").network.state_dict()
+    assert resumed(FORMATS / "run-v1", SHARDS, tmp_path).keys() == then.keys()
+
+
+def test_a_paused_version_1_run_resumes_to_the_weights_it_would_have_reached_then(tmp_path):
+    # This needs speckle: a sub-aperture of an empty band is rounding noise, which varies by CPU.
+    sample = FORMATS / "run-v1-speckled"
+    now = resumed(sample / "run", sample / "shards", tmp_path)
+    then = load_file(sample / "final.safetensors")
     matrices = [name for name in then if name.endswith("weight")]
     torch.testing.assert_close(
         [now[n] for n in matrices], [then[n] for n in matrices], rtol=0, atol=2e-4
