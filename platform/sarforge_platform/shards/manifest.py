@@ -27,6 +27,8 @@ class ShardInfo(BaseModel):
     bytes: int
     sha256: str
     layers: tuple[str, ...] = ()
+    crc32: int | None = None
+    """Training checks this if it is given: many CPUs spend longer on SHA-256 than on all else."""
 
     @field_validator("path")
     @classmethod

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import tarfile
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,6 +39,7 @@ def write_shard(root: storage.Uri, path: str, samples: Sequence[Sample]) -> Shar
         bytes=len(content),
         sha256=hashlib.sha256(content).hexdigest(),
         layers=samples[0].layers,
+        crc32=zlib.crc32(content),
     )
 
 
@@ -63,8 +65,13 @@ def _split(content: memoryview) -> dict[str, Members]:
     return samples
 
 
-def read_members(root: storage.Uri, shard: ShardInfo) -> list[tuple[str, Members]]:
-    """Each sample's id and undecoded members, in stored order."""
+def read_members(
+    root: storage.Uri, shard: ShardInfo, quick: bool = False
+) -> list[tuple[str, Members]]:
+    """Each sample's id and undecoded members, in stored order.
+
+    With `quick`, a matching CRC spares the shard its SHA-256.
+    """
     uri = storage.join(root, shard.path)
 
     def bad(cause: str) -> BadShardError:
@@ -77,7 +84,8 @@ def read_members(root: storage.Uri, shard: ShardInfo) -> list[tuple[str, Members
     if len(content) != shard.bytes:
         change = "truncated" if len(content) < shard.bytes else "altered"
         raise bad(f"{change}: it has {len(content):,} bytes and the manifest says {shard.bytes:,}")
-    if hashlib.sha256(content).hexdigest() != shard.sha256:
+    crc_matches = quick and shard.crc32 is not None and zlib.crc32(content) == shard.crc32
+    if not crc_matches and hashlib.sha256(content).hexdigest() != shard.sha256:
         raise bad("altered: its checksum differs from the manifest's")
     samples = _split(content)
     if len(samples) != shard.samples:

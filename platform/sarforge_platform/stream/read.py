@@ -144,7 +144,7 @@ def _first_sound(root: str, shards: tuple[ShardInfo, ...]) -> tuple[list[tuple[s
     faults: list[str] = []
     for shard in shards:
         try:
-            return read_members(root, shard), "\n".join(faults)
+            return read_members(root, shard, quick=True), "\n".join(faults)
         except BadShardError as error:
             faults.append(str(error))
     raise BadShardError(" ".join(faults))

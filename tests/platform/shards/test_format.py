@@ -1,5 +1,6 @@
 import json
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,13 @@ from sarforge.fingerprint import LENGTH
 from sarforge_platform.ingest import IngestOptions, ingest
 from sarforge_platform.shards.manifest import read_manifest
 from sarforge_platform.shards.sample import Sample, decode, encode
-from sarforge_platform.shards.tar import BadShardError, read_first, read_shard, write_shard
+from sarforge_platform.shards.tar import (
+    BadShardError,
+    read_first,
+    read_members,
+    read_shard,
+    write_shard,
+)
 from support.scenes import samples_of, save, speckle
 
 VERSION_1 = Path(__file__).parents[2] / "formats" / "shards-v1"
@@ -56,11 +63,26 @@ def test_the_webdataset_package_reads_our_shards_unaided(tmp_path):
         (lambda path: path.write_bytes(path.read_bytes().replace(b"scene", b"Scene")), "altered"),
     ],
 )
-def test_a_damaged_shard_is_named(tmp_path, damage, cause):
+@pytest.mark.parametrize(("quick", "listed"), [(False, {}), (True, {}), (True, {"crc32": None})])
+def test_a_damaged_shard_is_named(tmp_path, damage, cause, quick, listed):
     shard = write_shard(tmp_path, "0.tar", [Sample("a", "s", "scene", 0, 0, speckle(32))])
     damage(tmp_path / "0.tar")
     with pytest.raises(BadShardError, match=f"0.tar: {cause}"):
-        read_shard(tmp_path, shard)
+        read_members(tmp_path, shard.model_copy(update=listed), quick)
+
+
+def test_only_a_quick_read_is_content_with_the_crc(tmp_path):
+    shard = write_shard(tmp_path, "0.tar", [Sample("a", "s", "scene", 0, 0, speckle(32))])
+    assert shard.crc32 == zlib.crc32((tmp_path / "0.tar").read_bytes())
+    other_sha = shard.model_copy(update={"sha256": "0" * 64})
+    assert read_members(tmp_path, other_sha, quick=True) == read_members(tmp_path, shard)
+    with pytest.raises(BadShardError, match="altered"):
+        read_shard(tmp_path, other_sha)
+
+
+def test_a_quick_read_of_version_1_gives_the_same_members():
+    for shard in read_manifest(VERSION_1).shards:
+        assert read_members(VERSION_1, shard, quick=True) == read_members(VERSION_1, shard)
 
 
 def test_the_first_samples_are_read_without_the_rest(tmp_path):
