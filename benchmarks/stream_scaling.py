@@ -95,8 +95,9 @@ def stream(data: Path, steps: int) -> dict[str, float]:
 
 def planning_s(data: Path) -> float:
     """From the stored manifest to the first read of one of 64 workers, at step 900,000."""
+    recipe = load_recipe("safe", ["train={steps: 1000000, batch: 8192}"])
     start = time.perf_counter()
-    job = Job.open(load_recipe("safe", ["train={steps: 1000000, batch: 8192}"]), data, data)
+    job = Job.open(recipe, data, data)
     assert job.manifest.digest() and job.summary.channels
     next(job.plan.visits(range(900_000, job.steps), 17, 64))
     return time.perf_counter() - start
