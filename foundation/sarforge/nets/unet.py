@@ -81,6 +81,14 @@ def _convolved(layer: nn.Module, image: Tensor, coarse: Tensor | None = None) ->
     return layer(image) if coarse is None else conv_after_upsampling(layer, coarse, image)
 
 
+def _pooled(layer: nn.Module, image: Tensor) -> Tensor:
+    """2×2 maxima of `layer(image)`."""
+    assert isinstance(layer, nn.Conv2d)
+    if winograd.suits(layer, image):
+        return winograd.convolve(layer, image, pool=True)
+    return F.max_pool2d(layer(image), 2)
+
+
 class _DecoderLevel(nn.Module):
     def __init__(self, coarse: int, skip: int, middle: int, outputs: int) -> None:
         super().__init__()
@@ -131,7 +139,7 @@ class UNet(Network):
         *pooled, bottom = self.encoder
         for layer in pooled:
             # Pooling commutes with a rising activation, which is then left a quarter of the work.
-            features = F.leaky_relu(F.max_pool2d(_convolved(layer, features), 2), LEAK)
+            features = F.leaky_relu(_pooled(layer, features), LEAK)
             skips.append(features)
         maps = [leaky(bottom(skips.pop()))]
         for level in self.decoder:

@@ -8,12 +8,11 @@ from functools import cache
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 _POINTS = (0, 1, 2, -2, np.inf, -1)
 """Where the polynomials are evaluated. An upsampled signal has no part at the last."""
-_BLOCKS_PER_STRIP = 192
+_BLOCKS_PER_STRIP = 700
 _LEAST_CHANNELS, _LEAST_PIXELS = 32, 64**2
 
 
@@ -50,21 +49,30 @@ def suits(layer: nn.Conv2d, image: Tensor) -> bool:
 def _at_points(image: Tensor, transform: Tensor, start: int, stop: int, step: int) -> Tensor:
     """(points, blocks, channels) of those rows of blocks. A block is `step` pixels of `image`."""
     top, bottom = start * step - 1, stop * step + 1
-    strip = image[:, max(top, 0) : bottom].permute(1, 2, 0)
-    strip = F.pad(strip, (0, 0, 1, 1, int(top < 0), int(bottom > image.shape[1])))
+    inside = image[:, max(top, 0) : bottom].permute(1, 2, 0)
+    strip = image.new_empty(bottom - top, image.shape[2] + 2, len(image))
+    strip[:: len(strip) - 1], strip[:, :: strip.shape[1] - 1] = 0, 0  # `pad` would fill all of it
+    strip[int(top < 0) :][: len(inside), 1:-1] = inside
     blocks = strip.unfold(0, step + 2, step).unfold(1, step + 2, step).permute(3, 4, 0, 1, 2)
     return (transform @ blocks.reshape(transform.shape[1], -1)).unflatten(1, (-1, len(image)))
 
 
-def convolve(layer: nn.Conv2d, image: Tensor, coarse: Tensor | None = None) -> Tensor:
-    """`layer(image)`, or `layer(cat([upsample(coarse, 2), image], 1))`, with channels last."""
+def convolve(
+    layer: nn.Conv2d, image: Tensor, coarse: Tensor | None = None, pool: bool = False
+) -> Tensor:
+    """`layer(image)`, or `layer(cat([upsample(coarse, 2), image], 1))`, with channels last.
+
+    `pool` takes 2×2 maxima as it goes, so that the full map is never written.
+    """
     assert layer.bias is not None
     (batch, channels, rows, cols), width = image.shape, layer.out_channels
     for_image, for_coarse, for_kernel, for_output = _transforms()
     kernel = for_kernel @ layer.weight.permute(2, 3, 1, 0).reshape(9, -1)
     kernel = kernel.view(36, -1, width)
     # NumPy asks the system for huge pages, which makes a large map much cheaper to fill.
-    result = torch.from_numpy(np.empty((batch, rows // 4, 4, cols // 4, 4, width), np.float32))
+    side = 2 if pool else 4
+    shape = (batch, rows // 4, side, cols // 4, side, width)
+    result = torch.from_numpy(np.empty(shape, np.float32))
     step = max(1, _BLOCKS_PER_STRIP // (cols // 4))
     for index in range(batch):
         for start in range(0, rows // 4, step):
@@ -74,5 +82,8 @@ def convolve(layer: nn.Conv2d, image: Tensor, coarse: Tensor | None = None) -> T
                 cells = _at_points(coarse[index], for_coarse, start, stop, 2)
                 products[:25].baddbmm_(cells, kernel[:25, :-channels])
             blocks = (for_output.T @ products.flatten(1)).view(4, 4, stop - start, -1, width)
+            if pool:
+                blocks = torch.maximum(blocks[::2], blocks[1::2])
+                blocks = torch.maximum(blocks[:, ::2], blocks[:, 1::2])
             torch.add(blocks.permute(2, 0, 3, 1, 4), layer.bias, out=result[index, start:stop])
-    return result.view(batch, rows, cols, width).permute(0, 3, 1, 2)
+    return result.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)

@@ -31,6 +31,8 @@ def test_winograd_equals_the_direct_convolution(shape, blocks_per_strip, monkeyp
     image = joined(coarse, torch.randn(2, 2, *shape))
     for fast in (winograd.convolve(layer, image), winograd.convolve(layer, image[:, 3:], coarse)):
         torch.testing.assert_close(fast, layer(image), rtol=0, atol=2e-5)
+    pooled = winograd.convolve(layer, image, pool=True)
+    torch.testing.assert_close(pooled, nn.MaxPool2d(2)(layer(image)), rtol=0, atol=2e-5)
 
 
 def test_the_unet_despeckles_alike_with_and_without_winograd():
