@@ -1,7 +1,7 @@
 """A transformer's residual branches for training on a CPU, with their gradients written out.
 
 Both branches are `tokens + gain · last(mix(first(norm(tokens))))`, where `mix` is attention or
-GELU. Dropped samples are left out, and the others go through in chunks that stay in the cache.
+GELU. Dropped samples are left out, and the others go through in chunks of bounded size.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-_CHUNK_TOKENS = 2048
+_CHUNK_TOKENS = 8192
 aten = torch.ops.aten
 
 
