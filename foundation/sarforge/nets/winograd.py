@@ -51,8 +51,10 @@ def _at_points(image: Tensor, transform: Tensor, start: int, stop: int, step: in
     top, bottom = start * step - 1, stop * step + 1
     inside = image[:, max(top, 0) : bottom].permute(1, 2, 0)
     strip = image.new_empty(bottom - top, image.shape[2] + 2, len(image))
-    strip[:: len(strip) - 1], strip[:, :: strip.shape[1] - 1] = 0, 0  # `pad` would fill all of it
-    strip[int(top < 0) :][: len(inside), 1:-1] = inside
+    # Zeros at the edges alone, where `F.pad` would first fill the whole strip.
+    strip[0] = strip[-1] = strip[:, 0] = strip[:, -1] = 0
+    first = int(top < 0)
+    strip[first : first + len(inside), 1:-1] = inside
     blocks = strip.unfold(0, step + 2, step).unfold(1, step + 2, step).permute(3, 4, 0, 1, 2)
     return (transform @ blocks.reshape(transform.shape[1], -1)).unflatten(1, (-1, len(image)))
 
@@ -69,9 +71,9 @@ def convolve(
     for_image, for_coarse, for_kernel, for_output = _transforms()
     kernel = for_kernel @ layer.weight.permute(2, 3, 1, 0).reshape(9, -1)
     kernel = kernel.view(36, -1, width)
-    # NumPy asks the system for huge pages, which makes a large map much cheaper to fill.
     side = 2 if pool else 4
     shape = (batch, rows // 4, side, cols // 4, side, width)
+    # NumPy asks the system for huge pages, which makes a large map much cheaper to fill.
     result = torch.from_numpy(np.empty(shape, np.float32))
     step = max(1, _BLOCKS_PER_STRIP // (cols // 4))
     for index in range(batch):
