@@ -63,12 +63,14 @@ def test_the_webdataset_package_reads_our_shards_unaided(tmp_path):
         (lambda path: path.write_bytes(path.read_bytes().replace(b"scene", b"Scene")), "altered"),
     ],
 )
-@pytest.mark.parametrize(("quick", "listed"), [(False, {}), (True, {}), (True, {"crc32": None})])
-def test_a_damaged_shard_is_named(tmp_path, damage, cause, quick, listed):
+def test_a_damaged_shard_is_named(tmp_path, damage, cause):
     shard = write_shard(tmp_path, "0.tar", [Sample("a", "s", "scene", 0, 0, speckle(32))])
     damage(tmp_path / "0.tar")
     with pytest.raises(BadShardError, match=f"0.tar: {cause}"):
-        read_members(tmp_path, shard.model_copy(update=listed), quick)
+        read_shard(tmp_path, shard)
+    for listed in (shard, shard.model_copy(update={"crc32": None})):
+        with pytest.raises(BadShardError, match=f"0.tar: {cause}"):
+            read_members(tmp_path, listed, quick=True)
 
 
 def test_only_a_quick_read_is_content_with_the_crc(tmp_path):
