@@ -13,9 +13,9 @@ import torch
 from torch.utils.data import default_collate
 from turns import in_turns, spread
 
-from sarforge.batch import Batch
-from sarforge.draws import Draws
-from sarforge.methods.safe_views import make_views
+from sarforge.core.rng import SampleRng
+from sarforge.data.batch import Batch
+from sarforge.transforms.views import make_views
 from sarforge_platform.cli.output import table
 from sarforge_platform.recipe import load_recipe
 
@@ -54,7 +54,7 @@ def numpy_views(slc: np.ndarray, uniform: list[float]) -> list[np.ndarray]:
 
 def numbers_of(keys: torch.Tensor) -> list[list[float]]:
     """Those that `make_views` draws, less the speckle that it keeps for data without phase."""
-    numbers = Draws(keys).uniform(DRAWS + 32**2)
+    numbers = SampleRng(keys).uniform(DRAWS + 32**2)
     return torch.cat([numbers[:, :12], numbers[:, 12 - DRAWS :]], 1).tolist()
 
 
@@ -72,7 +72,7 @@ def main() -> None:
     arrays = list(zip(pixels[:, 0].numpy(), numbers_of(keys), strict=True))
 
     def ours(batch: Batch) -> list[torch.Tensor]:
-        views = make_views(batch, method.views, method.network.scaling, Draws(batch.keys))
+        views = make_views(batch, method.views, method.network.scaling, SampleRng(batch.keys))
         return [views.teacher, *views.student.values()]
 
     contestants = {

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sarforge.image import Window
 from sarforge.io import ReadOptions, open_scenes
+from sarforge.io.image import Window
 from sarforge.signal.condition import condition
 from sarforge.signal.leak import leak_by_axis
 from sarforge_platform.cli.output import table

@@ -24,9 +24,9 @@ from stream_scaling import INGESTED_PER_SHARD, shard_set
 from turns import spread
 
 from sarforge import storage
-from sarforge.batch import Batch
+from sarforge.data.batch import Batch
 from sarforge_platform.cli.output import table
-from sarforge_platform.cluster import connect, usable_cores
+from sarforge_platform.ray.cluster import connect, usable_cores
 from sarforge_platform.recipe import Recipe, load_recipe
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.launch import pretrain

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 import sarforge
-from sarforge.import_merlin import import_merlin
-from sarforge.inference.tiles import Tiling
-from sarforge.model import FrozenModel
+from sarforge.data.tiling import Tiling
+from sarforge.models.frozen import FrozenModel
+from sarforge.models.import_merlin import import_merlin
 from sarforge.signal.filters import boxcar, lee
 from sarforge.simulate import SimulateOptions, simulate
 from sarforge.simulate.city import City, city

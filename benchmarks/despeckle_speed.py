@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from turns import in_turns, spread
 
-from sarforge.import_merlin import AUTHORS_LEVEL, import_merlin
+from sarforge.models.import_merlin import AUTHORS_LEVEL, import_merlin
 from sarforge.signal.level import pooled_level
 from sarforge.simulate.city import city
 from sarforge.simulate.sensor import SENSORS

@@ -8,15 +8,15 @@ import time
 from pathlib import Path
 from typing import Any
 
+from sarforge.core.settings import read_yaml
 from sarforge.errors import SarforgeError
-from sarforge.settings import read_yaml
 from sarforge.simulate import SimulateOptions, simulate
 from sarforge_eval.cache import Cache
-from sarforge_eval.data.chips import ChipOptions, load_chips
+from sarforge_eval.datasets.chips import ChipOptions, load_chips
 from sarforge_eval.models import load_model
-from sarforge_eval.probes.chip_features import chip_features
-from sarforge_eval.probes.draws import draw_labels
-from sarforge_eval.probes.knn import knn_classifier
+from sarforge_eval.probes.chips.draws import draw_labels
+from sarforge_eval.probes.chips.features import chip_features
+from sarforge_eval.probes.chips.knn import knn_classifier
 from sarforge_eval.report import write_report
 from sarforge_eval.results import Result
 from sarforge_eval.suite import CACHE, Probe, parse_suite, plan_jobs, run_jobs

@@ -17,9 +17,9 @@ from pathlib import Path
 import numpy as np
 
 import sarforge
-from sarforge.image import SarImage
 from sarforge.io import discover
-from sarforge.labels import open_label, pair_labels
+from sarforge.io.image import SarImage
+from sarforge.io.labels import open_label, pair_labels
 from sarforge.signal.level import pooled_level
 from sarforge.simulate import SimulateOptions, simulate
 from sarforge_eval.metrics.classes import class_scores, confusion_matrix

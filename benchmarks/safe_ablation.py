@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from safe_cases import RECIPES, SOC, Case, case_parser, open_case
 
-from sarforge.model import FrozenModel
+from sarforge.models.frozen import FrozenModel
 from sarforge.nets import build_network
 from sarforge_eval.validation import ValidationConfig, ValidationProbe
 from sarforge_platform.cli.output import table

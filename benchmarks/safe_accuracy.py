@@ -8,9 +8,9 @@ from pathlib import Path
 
 from safe_cases import RECIPES, SOC, Case, case_parser, open_case
 
-from sarforge.model import FrozenModel
-from sarforge.nets.convnet import ConvNetConfig
-from sarforge.settings import read_yaml
+from sarforge.core.settings import read_yaml
+from sarforge.models.frozen import FrozenModel
+from sarforge.nets.backbones.convnet import ConvNetConfig
 from sarforge_eval.tables import main_table
 from sarforge_platform.cli.output import table
 from sarforge_platform.recipe import load_recipe

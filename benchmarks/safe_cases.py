@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import sarforge
-from sarforge.model import FrozenModel
+from sarforge.models.frozen import FrozenModel
 from sarforge.simulate import SimulateOptions, simulate
 from sarforge_eval.results import Result
 from sarforge_eval.suite import parse_suite, run_probe

@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 import sarforge
-from sarforge.image import SarImage
+from sarforge.io.image import SarImage
 from sarforge_eval import pictures
 from sarforge_eval.audit import audit
-from sarforge_eval.data.scenes import Region, SceneOptions, SceneSet, load_scenes
+from sarforge_eval.datasets.scenes import Region, SceneOptions, SceneSet, load_scenes
 from sarforge_eval.metrics.classes import class_scores, confusion_matrix, per_class_scores
 from sarforge_eval.quadtree.cells import cells_by_class, in_turn, only_in
 from sarforge_eval.quadtree.fit import fit_refiner

@@ -19,13 +19,13 @@ import numpy as np
 import psutil
 from turns import spread
 
+from sarforge.data.shards.manifest import Manifest, SensorInfo, write_manifest
+from sarforge.data.shards.sample import Sample
+from sarforge.data.shards.tar import write_shard
 from sarforge_platform.cli.output import table
-from sarforge_platform.cluster import connect
+from sarforge_platform.ray.cluster import connect
+from sarforge_platform.ray.stream import ray_blocks
 from sarforge_platform.recipe import load_recipe
-from sarforge_platform.shards.manifest import Manifest, SensorInfo, write_manifest
-from sarforge_platform.shards.sample import Sample
-from sarforge_platform.shards.tar import write_shard
-from sarforge_platform.stream.ray_blocks import ray_blocks
 from sarforge_platform.train.job import Job
 
 SAMPLES_PER_SHARD, SIDE, DISTINCT_SHARDS = 128, 128, 16

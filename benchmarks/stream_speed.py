@@ -25,9 +25,9 @@ from stream_scaling import INGESTED_PER_SHARD, shard_set
 from turns import spread
 
 from sarforge_platform.cli.output import table
-from sarforge_platform.cluster import connect, usable_cores
+from sarforge_platform.ray.cluster import connect, usable_cores
+from sarforge_platform.ray.stream import ray_blocks
 from sarforge_platform.recipe import load_recipe
-from sarforge_platform.stream.ray_blocks import ray_blocks
 from sarforge_platform.train.job import Job, Reader, read_here
 
 BATCH, PATCH = 128, 100

@@ -22,7 +22,7 @@ from training_baselines import lightly_steps, plain_steps
 from turns import in_turns, spread
 
 from sarforge_platform.cli.output import table
-from sarforge_platform.cluster import usable_cores
+from sarforge_platform.ray.cluster import usable_cores
 from sarforge_platform.recipe import load_recipe
 from sarforge_platform.train.launch import pretrain
 from sarforge_platform.train.logs import read_metrics

@@ -7,9 +7,10 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from sarforge import fingerprint, storage
-from sarforge.image import SarImage
-from sarforge.model import FrozenModel
+from sarforge import storage
+from sarforge.data import fingerprint
+from sarforge.io.image import SarImage
+from sarforge.models.frozen import FrozenModel
 
 Verdict = Literal[
     "cross-sensor", "in-domain", "test data seen in pretraining", "pretraining data unknown"

@@ -9,9 +9,9 @@ import numpy as np
 
 from sarforge import storage
 from sarforge.errors import NotFoundError
-from sarforge.model import FrozenModel
+from sarforge.models.frozen import FrozenModel
 from sarforge.version import VERSION
-from sarforge_eval.data.source import digest_of
+from sarforge_eval.datasets.source import digest_of
 
 T = TypeVar("T")
 

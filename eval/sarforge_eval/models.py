@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 
 from sarforge import storage
-from sarforge.checkpoint import ModelInfo
 from sarforge.errors import ConfigError, ModelError
-from sarforge.model import FrozenModel, load
+from sarforge.models.checkpoint import ModelInfo
+from sarforge.models.frozen import FrozenModel, load
 from sarforge_eval.results import folder_name
 
 TIMM = "timm:"
@@ -24,7 +24,7 @@ def load_model(ref: str) -> FrozenModel:
     device = "cuda" if torch.cuda.is_available() else "cpu"
     if not ref.startswith(TIMM):
         return load(ref, device)
-    from sarforge.nets.timm_model import TimmConfig, TimmModel
+    from sarforge.nets.backbones.timm_model import TimmConfig, TimmModel
 
     name, _, weights = ref.removeprefix(TIMM).partition(":")
     with torch.random.fork_rng(devices=[]):

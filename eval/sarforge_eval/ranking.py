@@ -5,8 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from sarforge import storage
+from sarforge.core.records import parse_record
 from sarforge.errors import DataError
-from sarforge.records import parse_record
 
 FORMAT_VERSION = 1
 RANKING = "ranking.json"

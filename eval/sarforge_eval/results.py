@@ -11,8 +11,8 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from sarforge import storage
+from sarforge.core.records import parse_record
 from sarforge.errors import DataError
-from sarforge.records import parse_record
 from sarforge.version import VERSION
 from sarforge_eval.audit import Audit
 

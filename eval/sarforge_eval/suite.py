@@ -9,13 +9,13 @@ from typing import Any, Literal
 from pydantic import Field
 
 from sarforge import storage
+from sarforge.core.settings import Settings, parse_yaml, read_yaml, validate
 from sarforge.errors import ConfigError, DataError, SarforgeError
-from sarforge.labels import survey_masks
-from sarforge.model import FrozenModel
-from sarforge.settings import Settings, parse_yaml, read_yaml, validate
+from sarforge.io.labels import survey_masks
+from sarforge.models.frozen import FrozenModel
 from sarforge.simulate.city import LAND_COVER
 from sarforge_eval.cache import Cache, model_digest
-from sarforge_eval.data.source import DataOptions
+from sarforge_eval.datasets.source import DataOptions
 from sarforge_eval.models import TIMM, UnsuitableModelError, load_model, model_names
 from sarforge_eval.probes import PROBES, probe_config
 from sarforge_eval.results import (

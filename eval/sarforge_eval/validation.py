@@ -9,19 +9,19 @@ from typing import Literal, TypeVar
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from sarforge.model import FrozenModel
-from sarforge_eval.data.chips import ChipOptions, Crop, load_chips
-from sarforge_eval.data.scenes import SceneOptions, SceneSet, Target, load_scenes
-from sarforge_eval.data.source import DataOptions, refuse_test_split
-from sarforge_eval.dense import heads
-from sarforge_eval.dense.features import FeatureStore
-from sarforge_eval.dense.scoring import scores_of, tally
-from sarforge_eval.dense.task import DenseConfig, Task
+from sarforge.models.frozen import FrozenModel
+from sarforge_eval.datasets.chips import ChipOptions, Crop, load_chips
+from sarforge_eval.datasets.scenes import SceneOptions, SceneSet, Target, load_scenes
+from sarforge_eval.datasets.source import DataOptions, refuse_test_split
 from sarforge_eval.metrics import higher_is_better
 from sarforge_eval.probes import despeckle
-from sarforge_eval.probes.chip_features import normalised
-from sarforge_eval.probes.draws import draw_labels
-from sarforge_eval.probes.knn import knn_classifier
+from sarforge_eval.probes.chips.draws import draw_labels
+from sarforge_eval.probes.chips.features import normalised
+from sarforge_eval.probes.chips.knn import knn_classifier
+from sarforge_eval.probes.dense import heads
+from sarforge_eval.probes.dense.features import FeatureStore
+from sarforge_eval.probes.dense.scoring import scores_of, tally
+from sarforge_eval.probes.dense.task import DenseConfig, Task
 
 __all__ = ["METRICS", "ValidationConfig", "ValidationProbe", "higher_is_better"]
 

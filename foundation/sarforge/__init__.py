@@ -7,18 +7,26 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sarforge import moved
 from sarforge.errors import SarforgeError
 from sarforge.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from sarforge.image import SarImage
     from sarforge.io import read
-    from sarforge.model import FrozenModel, load
+    from sarforge.io.image import SarImage
+    from sarforge.models.frozen import FrozenModel, load
 
 __all__ = ["FrozenModel", "SarImage", "SarforgeError", "__version__", "load", "read"]
 
 # Resolved on first use, so that the command line starts without numpy or torch.
-_HOMES = {"FrozenModel": "model", "SarImage": "image", "load": "model", "read": "io"}
+_HOMES = {
+    "FrozenModel": "models.frozen",
+    "SarImage": "io.image",
+    "load": "models.frozen",
+    "read": "io",
+}
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -10,10 +10,10 @@ from sarforge.simulate import SimulateOptions, simulate
 from sarforge_eval.report import write_report
 from sarforge_eval.results import Result
 from sarforge_eval.suite import run_suite
-from sarforge_platform.cluster import connect
-from sarforge_platform.infer.job import InferOptions
-from sarforge_platform.infer.layer import add_despeckled_layer, is_shard_set
 from sarforge_platform.ingest import IngestOptions, ingest
+from sarforge_platform.predict.job import InferOptions
+from sarforge_platform.predict.layer import add_despeckled_layer, is_shard_set
+from sarforge_platform.ray.cluster import connect
 from sarforge_platform.recipe import load_recipe
 from sarforge_platform.train.launch import pretrain
 

@@ -8,11 +8,11 @@ import yaml
 from pydantic import Field, SerializeAsAny, model_validator
 
 from sarforge import storage
-from sarforge.card import redacted
+from sarforge.core.settings import Settings, merge, parse_overrides, read_yaml, validate
 from sarforge.errors import ConfigError, suggest
 from sarforge.methods import method_class
 from sarforge.methods.base import MethodConfig
-from sarforge.settings import Settings, merge, parse_overrides, read_yaml, validate
+from sarforge.models.card import redacted
 from sarforge_eval.validation import ValidationConfig
 from sarforge_platform.stream.config import DataConfig
 

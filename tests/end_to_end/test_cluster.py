@@ -11,7 +11,7 @@ import torch
 
 import sarforge
 from sarforge import storage
-from sarforge_platform.shards.manifest import read_manifest
+from sarforge.data.shards.manifest import read_manifest
 from sarforge_platform.train.logs import read_metrics
 from sarforge_platform.train.snapshots import complete_steps
 from support.ray_nodes import BIN, Nodes, descendants, is_alive

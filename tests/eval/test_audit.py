@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sarforge
-from sarforge.fingerprint import fingerprint
+from sarforge.data.fingerprint import fingerprint
 from sarforge_platform.ingest import IngestOptions, ingest
 from sarforge_platform.recipe import load_recipe
 from sarforge_platform.train.launch import pretrain

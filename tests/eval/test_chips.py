@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sarforge.errors import DataError, SarforgeError
-from sarforge_eval.data.chips import ChipOptions, load_chips
-from sarforge_eval.data.listing import list_chips
-from sarforge_eval.data.protocols import split_chips, split_for_validation
+from sarforge_eval.datasets.chips import ChipOptions, load_chips
+from sarforge_eval.datasets.listing import list_chips
+from sarforge_eval.datasets.protocols import split_chips, split_for_validation
 from support.labelled import save, write_chips, write_split_chips
 
 TABLE = "path,label,split\na/1.npy,forêt,train\na/2.npy,007,test\n"

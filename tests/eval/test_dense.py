@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from sarforge.errors import DataError, ModelError
-from sarforge_eval.data.scenes import SceneOptions, load_scenes
-from sarforge_eval.dense.cells import keep_fraction
+from sarforge_eval.datasets.scenes import SceneOptions, load_scenes
+from sarforge_eval.probes.dense.cells import keep_fraction
 from support.labelled import UNET, VIT, evaluate, model_of, rows_of, save, write_scenes
 
 QUICK = {"fractions": 1, "steps": 30}

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from sarforge_eval.probes.chip_features import normalised
-from sarforge_eval.probes.knn import vote
-from sarforge_eval.probes.supervised import _Tuned
+from sarforge_eval.probes.chips.features import normalised
+from sarforge_eval.probes.chips.knn import vote
+from sarforge_eval.probes.chips.supervised import _Tuned
 from support.labelled import (
     CLASSES,
     UNET,

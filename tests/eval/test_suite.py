@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sarforge.model import FrozenModel
+from sarforge.models.frozen import FrozenModel
 from sarforge.simulate import SimulateOptions, simulate
 from sarforge_eval.results import read_result
 from sarforge_eval.suite import read_suite

@@ -7,7 +7,7 @@ import timm
 import torch
 
 from sarforge.errors import ModelError
-from sarforge.export import onnx_file
+from sarforge.models.export import onnx_file
 from sarforge.signal.level import pooled_level
 from support.models import CONVNET, tiny_model
 

@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 import sarforge
-from sarforge.fingerprint import LENGTH, disguises, fingerprint, is_telling, recognised
-from sarforge.image import SarImage, as_image
+from sarforge.data.fingerprint import LENGTH, disguises, fingerprint, is_telling, recognised
+from sarforge.io.image import SarImage, as_image
 
 
 def look(seed, side=96):

@@ -7,7 +7,7 @@ import torch
 
 import sarforge
 from sarforge.errors import ModelError
-from sarforge.import_merlin import import_merlin
+from sarforge.models.import_merlin import import_merlin
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import scipy.io
 from PIL import Image
 
 from sarforge.errors import DataError, ReadError
-from sarforge.image import Window
-from sarforge.labels import open_label, pair_labels, survey_masks
+from sarforge.io.image import Window
+from sarforge.io.labels import open_label, pair_labels, survey_masks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no geotransform")
 MASK = (np.arange(80).reshape(8, 10) % 7 % 3).astype(np.uint8)

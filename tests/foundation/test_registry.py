@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 import sarforge
 from sarforge import storage
 from sarforge.errors import ModelError, StorageError
-from sarforge.registry.names import Reference, parse_reference
-from sarforge.registry.publish import publish
-from sarforge.registry.store import Registry
+from sarforge.models.publish import publish
+from sarforge.models.registry.names import Reference, parse_reference
+from sarforge.models.registry.store import Registry
 from support.models import tiny_model
 
 IMAGE = np.linspace(1, 9, 256, dtype=np.float32).reshape(16, 16)

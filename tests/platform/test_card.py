@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sarforge.card import model_card
-from sarforge.registry.publish import publish
-from sarforge.registry.store import Registry
+from sarforge.models.card import model_card
+from sarforge.models.publish import publish
+from sarforge.models.registry.store import Registry
 from sarforge.version import VERSION
 from support.models import tiny_model
 

@@ -153,6 +153,6 @@ def test_whu_opt_sar_is_evaluated_as_it_is_delivered(cli, model, tmp_path, split
 
 
 def test_numba_is_imported_only_for_the_quadtree():
-    modules = "sarforge_eval.probes.segment, sarforge_platform.cli.infer"
+    modules = "sarforge_eval.probes.dense.segment, sarforge_platform.cli.infer"
     check = f"import sys, {modules}; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

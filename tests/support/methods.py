@@ -2,7 +2,7 @@
 
 import torch
 
-from sarforge.batch import Batch
+from sarforge.data.batch import Batch
 from sarforge.methods import build_method
 from sarforge.methods.base import DataSummary
 from sarforge_platform.recipe import load_recipe

@@ -2,8 +2,8 @@
 
 import torch
 
-from sarforge.checkpoint import ModelInfo, TrainingData
-from sarforge.model import FrozenModel
+from sarforge.models.checkpoint import ModelInfo, TrainingData
+from sarforge.models.frozen import FrozenModel
 from sarforge.nets import build_network
 
 CONVNET = {"name": "convnet", "widths": [2, 4]}

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from sarforge_platform.cluster import connect
+from sarforge_platform.ray.cluster import connect
 
 
 def pytest_configure():

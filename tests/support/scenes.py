@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sarforge_platform.shards.manifest import read_manifest
-from sarforge_platform.shards.tar import read_shard
+from sarforge.data.shards.manifest import read_manifest
+from sarforge.data.shards.tar import read_shard
 
 
 def speckle(rows=64, cols=None, seed=0, centroid=(0.0, 0.0), rate=0.0, tilt=0.0, channels=1):

@@ -4,10 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
+from sarforge.data.shards.manifest import Manifest, SensorInfo, write_manifest
+from sarforge.data.shards.sample import UNLABELLED, Sample
+from sarforge.data.shards.tar import write_shard
 from sarforge.signal.level import pooled_level
-from sarforge_platform.shards.manifest import Manifest, SensorInfo, write_manifest
-from sarforge_platform.shards.sample import UNLABELLED, Sample
-from sarforge_platform.shards.tar import write_shard
 
 
 def speckled_samples(count, sensor="x", side=32, gain=1.0, channels=1, is_complex=True, seed=0):

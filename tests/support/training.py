@@ -2,7 +2,7 @@
 
 import torch
 
-from sarforge.checkpoint import read_checkpoint
+from sarforge.models.checkpoint import read_checkpoint
 from sarforge_platform.recipe import load_recipe
 
 # Every view, the neighbour graph, batch norm and stochastic depth are all in play.

@@ -7,7 +7,7 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 
-from sarforge.distributed import all_mean, rank, world_size
+from sarforge.core.distributed import all_mean, rank, world_size
 from sarforge_platform.train.replica import whole
 from support.methods import RECIPES, channels_of, global_batch, replica_of
 

@@ -7,16 +7,16 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
+from sarforge.core.settings import validate
 from sarforge.errors import ConfigError, suggest
-from sarforge.settings import validate
-from sarforge_eval.data.source import DataOptions
+from sarforge_eval.datasets.source import DataOptions
 
 PROBES = {
-    "knn": "sarforge_eval.probes.knn",
-    "linear": "sarforge_eval.probes.linear",
-    "finetune": "sarforge_eval.probes.finetune",
-    "segment": "sarforge_eval.probes.segment",
-    "height": "sarforge_eval.probes.height",
+    "knn": "sarforge_eval.probes.chips.knn",
+    "linear": "sarforge_eval.probes.chips.linear",
+    "finetune": "sarforge_eval.probes.chips.finetune",
+    "segment": "sarforge_eval.probes.dense.segment",
+    "height": "sarforge_eval.probes.dense.height",
     "despeckle": "sarforge_eval.probes.despeckle",
     "similarity": "sarforge_eval.probes.similarity",
 }

@@ -11,20 +11,26 @@ import torch
 from pydantic import Field, PositiveInt
 
 from sarforge import storage
+from sarforge.core.progress import progress
 from sarforge.errors import DataError
-from sarforge.image import Window
 from sarforge.io import Scene, open_scenes
-from sarforge.labels import open_label, pair_labels
-from sarforge.model import FrozenModel
-from sarforge.progress import progress
+from sarforge.io.image import Window
+from sarforge.io.labels import open_label, pair_labels
+from sarforge.models.frozen import FrozenModel
 from sarforge.signal.condition import condition
 from sarforge.signal.filters import boxcar, lee
 from sarforge.signal.level import pooled_level
 from sarforge_eval import pictures
 from sarforge_eval.audit import audit, gather_evidence, sensor_names
 from sarforge_eval.cache import Cache
-from sarforge_eval.data.scene_files import find_images, label_location
-from sarforge_eval.data.source import DataOptions, Listed, centre_of, centre_window, split_folders
+from sarforge_eval.datasets.scene_files import find_images, label_location
+from sarforge_eval.datasets.source import (
+    DataOptions,
+    Listed,
+    centre_of,
+    centre_window,
+    split_folders,
+)
 from sarforge_eval.metrics import speckle
 from sarforge_eval.models import UnsuitableModelError
 from sarforge_eval.results import Outcome, Result, summarise

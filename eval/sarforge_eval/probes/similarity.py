@@ -12,15 +12,15 @@ from torch import Tensor
 
 from sarforge import storage
 from sarforge.errors import DataError
-from sarforge.image import SarImage, Window
 from sarforge.io import open_scenes
-from sarforge.model import FrozenModel
+from sarforge.io.image import SarImage, Window
+from sarforge.models.frozen import FrozenModel
 from sarforge.signal.level import pooled_level
 from sarforge_eval import pictures
 from sarforge_eval.audit import audit, gather_evidence, sensor_names
 from sarforge_eval.cache import Cache
-from sarforge_eval.data.source import DataOptions, Listed, centre_of, read_image
-from sarforge_eval.dense.features import STRIDE, dense_features
+from sarforge_eval.datasets.source import DataOptions, Listed, centre_of, read_image
+from sarforge_eval.probes.dense.features import STRIDE, dense_features
 from sarforge_eval.results import Outcome, Result
 
 MAX_PIXELS = 2048**2

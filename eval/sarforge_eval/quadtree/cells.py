@@ -5,9 +5,9 @@ from itertools import chain, zip_longest
 
 import numpy as np
 
-from sarforge.labels import UNLABELLED
-from sarforge_eval.data.scenes import Region
-from sarforge_eval.dense.cells import CELL, labelled_cells
+from sarforge.io.labels import UNLABELLED
+from sarforge_eval.datasets.scenes import Region
+from sarforge_eval.probes.dense.cells import CELL, labelled_cells
 
 Cell = tuple[int, int, int]
 """Region, first row and first column."""

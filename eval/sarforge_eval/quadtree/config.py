@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from sarforge.settings import Settings
+from sarforge.core.settings import Settings
 
 MAX_LEVELS = 6
 """Tiles start on a grid of 32 pixels, which the coarsest level must divide."""

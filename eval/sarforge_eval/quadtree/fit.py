@@ -6,10 +6,10 @@ from itertools import groupby, product
 import numpy as np
 
 from sarforge.errors import ConfigError, DataError
-from sarforge.model import FrozenModel
-from sarforge_eval.data.scenes import Region
-from sarforge_eval.dense.cells import CELL
+from sarforge.models.frozen import FrozenModel
+from sarforge_eval.datasets.scenes import Region
 from sarforge_eval.metrics.classes import class_scores, confusion_matrix
+from sarforge_eval.probes.dense.cells import CELL
 from sarforge_eval.quadtree.cells import cells_by_class, class_pixels, in_turn, only_in
 from sarforge_eval.quadtree.config import QuadtreeConfig
 from sarforge_eval.quadtree.forest import Forest

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sarforge.image import SarImage
 from sarforge.inference.predictors import check_channels, network_input
 from sarforge.inference.scenes import mirrored_into
+from sarforge.io.image import SarImage
 from sarforge.nets.base import Network
 from sarforge.signal.condition import condition
 from sarforge.signal.scaling import LogScaling

@@ -4,12 +4,12 @@ from collections.abc import Collection, Sequence
 
 from sarforge import storage
 from sarforge.errors import DataError
-from sarforge.model import FrozenModel
+from sarforge.models.frozen import FrozenModel
 from sarforge_eval.cache import Cache
-from sarforge_eval.data.scenes import Region, SceneSet, load_scenes
-from sarforge_eval.data.source import split_folders
-from sarforge_eval.dense.run import run_dense
-from sarforge_eval.dense.task import DenseConfig, Predictor, Task
+from sarforge_eval.datasets.scenes import Region, SceneSet, load_scenes
+from sarforge_eval.datasets.source import split_folders
+from sarforge_eval.probes.dense.run import run_dense
+from sarforge_eval.probes.dense.task import DenseConfig, Predictor, Task
 from sarforge_eval.quadtree.config import QuadtreeConfig
 from sarforge_eval.quadtree.fit import check_transitions, fit_refiner
 from sarforge_eval.quadtree.refiner import Refiner

@@ -9,12 +9,12 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BaseModel, Field, model_validator
 
+from sarforge.data.tiling import Maps
 from sarforge.errors import DataError, ModelError
-from sarforge.image import SarImage, as_image
 from sarforge.inference.predictors import default_tiling
 from sarforge.inference.scenes import Predictor, assembled, predict_scene, scene_of
-from sarforge.inference.tiles import Maps
-from sarforge.model import FrozenModel
+from sarforge.io.image import SarImage, as_image
+from sarforge.models.frozen import FrozenModel
 from sarforge.nets.base import Network
 from sarforge.version import VERSION
 from sarforge_eval.quadtree.config import MAX_KEEP, MAX_LEVELS

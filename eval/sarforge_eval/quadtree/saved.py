@@ -7,8 +7,8 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from sarforge import storage
+from sarforge.core.records import parse_record
 from sarforge.errors import ModelError
-from sarforge.records import parse_record
 from sarforge_eval.quadtree.forest import Forest
 from sarforge_eval.quadtree.refiner import FORMAT_VERSION, Refiner, RefinerInfo, sha256_of
 

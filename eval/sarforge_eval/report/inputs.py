@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from sarforge import storage
-from sarforge.checkpoint import CONFIG, ModelInfo, read_info
 from sarforge.errors import DataError
+from sarforge.models.checkpoint import CONFIG, ModelInfo, read_info
 from sarforge_eval.models import model_names
 from sarforge_eval.probes import PROBES
 from sarforge_eval.results import Result, find_results, read_result

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarforge.data.tiling import Maps, Tiling
 from sarforge.errors import DataError, ModelError
 from sarforge.inference.scenes import Predictor
-from sarforge.inference.tiles import Maps, Tiling
 from sarforge.io.scene import Scene
+from sarforge.nets.backbones.unet import UNet
 from sarforge.nets.base import Network
-from sarforge.nets.unet import UNet
 
 logger = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from sarforge.image import SarImage, Window
-from sarforge.inference.tiles import Maps, Tiling, blend
+from sarforge.data.tiling import Maps, Tiling, blend
+from sarforge.io.image import SarImage, Window
 from sarforge.io.scene import Scene
 from sarforge.signal.condition import condition
 from sarforge.signal.level import LevelSum

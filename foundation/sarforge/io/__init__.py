@@ -6,16 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 from sarforge import storage
+from sarforge.core.settings import validate
 from sarforge.errors import ReadError, StorageError
-from sarforge.image import SarImage
 from sarforge.io import channels
 from sarforge.io.discovery import Discovery, discover
 from sarforge.io.formats import folder_format, open_file
 from sarforge.io.groups import files_of
+from sarforge.io.image import SarImage
 from sarforge.io.options import ReadOptions
 from sarforge.io.scene import Scene
 from sarforge.io.source import Source
-from sarforge.settings import validate
 
 __all__ = ["Discovery", "ReadOptions", "Scene", "discover", "open_scenes", "read"]
 

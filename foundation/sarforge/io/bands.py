@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sarforge.image import Georeference, Window
+from sarforge.io.image import Georeference, Window
 from sarforge.io.source import RESTORE, Source
 
 MAX_SIDE = 1_000_000

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sarforge.errors import ReadError, suggest
-from sarforge.image import Window
+from sarforge.io.image import Window
 from sarforge.io.options import ReadOptions
 from sarforge.io.polarisation import in_standard_order
 from sarforge.io.scene import Scene

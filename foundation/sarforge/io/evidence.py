@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sarforge.image import PixelKind, Window
 from sarforge.io.bands import Bands
+from sarforge.io.image import PixelKind, Window
 from sarforge.io.source import Source
 
 _SAMPLE_SIDE = 192

@@ -20,9 +20,9 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.session import DummySession
 
 from sarforge.errors import SarforgeError
-from sarforge.image import Georeference, Window
 from sarforge.io.bands import MAX_DECODED_BYTES, Bands, check_expansion, check_shape, without_alpha
 from sarforge.io.evidence import sample
+from sarforge.io.image import Georeference, Window
 from sarforge.io.markup import MAX_XML_BYTES, read_xml
 from sarforge.io.source import RESTORE, Source
 

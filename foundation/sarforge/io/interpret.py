@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sarforge.image import PixelKind, Window
 from sarforge.io import evidence
 from sarforge.io.arrays import complex_from
 from sarforge.io.bands import Bands
+from sarforge.io.image import PixelKind, Window
 from sarforge.io.options import ReadOptions
 from sarforge.io.polarisation import polarisation_in
 from sarforge.io.scene import Scene

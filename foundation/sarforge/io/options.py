@@ -4,10 +4,10 @@ from typing import Any
 
 from pydantic import NonNegativeInt, field_validator
 
+from sarforge.core.settings import Settings
 from sarforge.errors import suggest
-from sarforge.image import PixelKind
+from sarforge.io.image import PixelKind
 from sarforge.io.polarisation import POLARISATIONS
-from sarforge.settings import Settings
 
 
 class ReadOptions(Settings):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sarforge.image import Georeference, PixelKind, SarImage, Window
+from sarforge.io.image import Georeference, PixelKind, SarImage, Window
 
 
 @dataclass(frozen=True, eq=False)

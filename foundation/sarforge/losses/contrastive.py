@@ -1,7 +1,7 @@
 """Contrastive clustering (Li et al., AAAI 2021), with nearest neighbours as further positives.
 
 `first` and `second` are two views of the same samples, row for row. To span all workers, pass
-what `sarforge.distributed.all_gather` returns.
+what `sarforge.core.distributed.all_gather` returns.
 """
 
 import torch

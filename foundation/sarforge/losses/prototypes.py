@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from sarforge.distributed import all_mean, all_sum
+from sarforge.core.distributed import all_mean, all_sum
 
 
 def sinkhorn(scores: Tensor, temperature: float, iterations: int) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sarforge.distributed import weighted_mean
+from sarforge.core.distributed import weighted_mean
 
 
 def class_weights(class_pixels: tuple[int, ...], balance: float) -> Tensor:

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
-from sarforge.batch import Batch
+from sarforge.core.settings import Settings
+from sarforge.data.batch import Batch
 from sarforge.nets.base import Network
-from sarforge.settings import Settings
 
 
 class MethodConfig(Settings):
@@ -49,11 +49,11 @@ class Losses:
 
 
 class Method(nn.Module):
-    """Written for one device. `sarforge.distributed` says how a term may span workers.
+    """Written for one device. `sarforge.core.distributed` says how a term may span workers.
 
     A subclass is built as `Subclass(config, data)`, and raises `DataError` there if the data does
-    not suit it. It draws random numbers from `Draws(batch.keys)` alone, and keeps all of its state
-    in parameters and buffers that are equal on every worker.
+    not suit it. It draws random numbers from `SampleRng(batch.keys)` alone, and keeps all of its
+    state in parameters and buffers that are equal on every worker.
     """
 
     Config: ClassVar[type[MethodConfig]]

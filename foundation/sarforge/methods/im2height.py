@@ -5,12 +5,12 @@ from typing import Literal
 import torch
 from torch import nn
 
-from sarforge.batch import Batch
+from sarforge.data.batch import Batch
 from sarforge.errors import DataError
 from sarforge.losses.supervised import height_loss
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
 from sarforge.methods.merlin import check_patch
-from sarforge.nets.im2height import Im2Height, Im2HeightConfig
+from sarforge.nets.dense.im2height import Im2Height, Im2HeightConfig
 
 
 class Im2HeightBaselineConfig(MethodConfig):

@@ -8,14 +8,14 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from sarforge.batch import Batch
-from sarforge.distributed import weighted_mean
-from sarforge.draws import Draws
+from sarforge.core.distributed import weighted_mean
+from sarforge.core.rng import SampleRng
+from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError, DataError
 from sarforge.losses.merlin import merlin_loss
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
+from sarforge.nets.backbones.unet import UNet, UNetConfig
 from sarforge.nets.base import Network
-from sarforge.nets.unet import UNet, UNetConfig
 from sarforge.signal.leak import HIGH_LEAK
 
 logger = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ def check_phase(data: DataSummary, other_way_out: str = "") -> None:
 
 
 def jittered(batch: Batch, config: ComponentsConfig) -> Tensor:
-    draws = Draws(batch.keys)
+    draws = SampleRng(batch.keys)
     gain_db = draws.uniform(1, 1, 1, low=-config.gain_jitter_db, high=config.gain_jitter_db)
     phase = draws.uniform(1, 1, 1, high=2 * math.pi * config.random_phase)
     return batch.pixels * torch.polar(10 ** (gain_db / 20), phase)

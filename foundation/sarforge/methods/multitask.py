@@ -6,13 +6,13 @@ import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
-from sarforge.batch import Batch
-from sarforge.distributed import all_sum
+from sarforge.core.distributed import all_sum
+from sarforge.data.batch import Batch
 from sarforge.errors import DataError
 from sarforge.losses.supervised import class_weights, height_loss, segmentation_loss
 from sarforge.methods import merlin
 from sarforge.methods.base import DataSummary, Losses, Method
-from sarforge.nets.multitask import HeadsConfig, MultitaskConfig, MultitaskNet
+from sarforge.nets.dense.multitask import HeadsConfig, MultitaskConfig, MultitaskNet
 
 _WITHOUT_PHASE = " Or set method.lambda_despeckle=0 and method.network.input=amplitude."
 

@@ -9,18 +9,18 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from sarforge.batch import Batch
-from sarforge.distributed import all_gather, weighted_mean
-from sarforge.draws import Draws
+from sarforge.core.distributed import all_gather, weighted_mean
+from sarforge.core.rng import SampleRng
+from sarforge.core.settings import Settings
+from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError, DataError
 from sarforge.losses.contrastive import cluster_loss, neighbour_positives, nt_xent, size_entropy
 from sarforge.losses.supervised import class_weights, segmentation_loss
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
-from sarforge.methods.safe_views import ViewsConfig, crop
 from sarforge.nets import build_network
-from sarforge.nets.segmenter import Segmenter, SegmenterOptions
-from sarforge.settings import Settings
+from sarforge.nets.dense.segmenter import Segmenter, SegmenterOptions
 from sarforge.signal.subaperture import magnitude
+from sarforge.transforms.views import ViewsConfig, crop
 
 
 class PairConfig(Settings):
@@ -110,7 +110,7 @@ class SceneClustering(Method):
     def views(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Log images and their masks: every sample's first view, then every sample's second."""
         assert batch.mask is not None
-        draws = Draws(batch.keys).for_copies(2)
+        draws = SampleRng(batch.keys).for_copies(2)
         mask = torch.where(batch.valid, batch.mask, -1)[:, None]
         layers = torch.cat([magnitude(batch.pixels), mask.float()], 1).repeat(2, 1, 1, 1)
         cropped = crop(layers, self.size, draws, self.geometry)

@@ -4,21 +4,21 @@ from collections.abc import Mapping
 from pkgutil import resolve_name
 from typing import Any
 
+from sarforge.core.settings import validate
 from sarforge.errors import ModelError
 from sarforge.nets.base import Network
-from sarforge.settings import validate
 
 NETWORKS = {
-    "vit": "sarforge.nets.vit:Vit",
-    "convnet": "sarforge.nets.convnet:ConvNet",
-    "timm": "sarforge.nets.timm_model:TimmModel",
-    "unet": "sarforge.nets.unet:UNet",
-    "multitask": "sarforge.nets.multitask:MultitaskNet",
-    "im2height": "sarforge.nets.im2height:Im2Height",
-    "lanet": "sarforge.nets.lanet:LaNet",
-    "fcn-se": "sarforge.nets.lanet:FcnSe",
-    "deeplabv3": "sarforge.nets.dilated:DeepLabV3",
-    "pspnet": "sarforge.nets.dilated:PspNet",
+    "vit": "sarforge.nets.backbones.vit:Vit",
+    "convnet": "sarforge.nets.backbones.convnet:ConvNet",
+    "timm": "sarforge.nets.backbones.timm_model:TimmModel",
+    "unet": "sarforge.nets.backbones.unet:UNet",
+    "multitask": "sarforge.nets.dense.multitask:MultitaskNet",
+    "im2height": "sarforge.nets.dense.im2height:Im2Height",
+    "lanet": "sarforge.nets.dense.lanet:LaNet",
+    "fcn-se": "sarforge.nets.dense.lanet:FcnSe",
+    "deeplabv3": "sarforge.nets.dense.dilated:DeepLabV3",
+    "pspnet": "sarforge.nets.dense.dilated:PspNet",
 }
 
 

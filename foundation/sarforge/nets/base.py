@@ -5,7 +5,7 @@ from typing import ClassVar
 from pydantic import Field
 from torch import Tensor, nn
 
-from sarforge.settings import Settings
+from sarforge.core.settings import Settings
 
 
 class NetworkConfig(Settings):

@@ -6,7 +6,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from sarforge.settings import Settings
+from sarforge.core.settings import Settings
 
 
 def level_of(amplitude: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ def _water(relief: Relief, cover: np.ndarray, pixel_m: float, rng: np.random.Gen
 def _streets(
     relief: Relief, cover: np.ndarray, pixel_m: float, heading: float, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Draws an uneven grid, and yields the centre and size of each block, in pixels."""
+    """SampleRng an uneven grid, and yields the centre and size of each block, in pixels."""
     side, spans = len(cover), []
     for axis in (0, 1):
         gaps = rng.uniform(55, 110, int(side * pixel_m / 35) + 3) / pixel_m

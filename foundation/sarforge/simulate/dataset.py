@@ -11,9 +11,9 @@ import numpy as np
 from pydantic import Field
 
 from sarforge import storage
+from sarforge.core.progress import progress
+from sarforge.core.settings import Settings
 from sarforge.errors import DataError
-from sarforge.progress import progress
-from sarforge.settings import Settings
 from sarforge.simulate.chips import target_chip
 from sarforge.simulate.city import LAND_COVER, city
 from sarforge.simulate.looks import looks

@@ -52,7 +52,7 @@ def _text(results: "list[Result]") -> str:
 def _run(kind: str, flags: dict[str, Any]) -> None:
     """`flags` are a command's parameters. Those that are settings have the settings' names."""
     from sarforge import storage
-    from sarforge.settings import merge, parse_overrides
+    from sarforge.core.settings import merge, parse_overrides
     from sarforge_eval.cache import Cache
     from sarforge_eval.models import load_model, model_names
     from sarforge_eval.probes import probe_config
@@ -212,12 +212,12 @@ def suite(
 ) -> None:
     """Run a list of probes on one or more models."""
     from sarforge import storage
-    from sarforge.progress import progress
+    from sarforge.core.progress import progress
     from sarforge_eval.suite import plan_jobs, read_suite, run_jobs
 
     jobs = plan_jobs(model, read_suite(data, root), out, resume)
     if cluster:
-        from sarforge_platform.evaluate import run_jobs_on_cluster
+        from sarforge_platform.ray.evaluate import run_jobs_on_cluster
 
         reports = []
         with progress("Evaluating", len(jobs)) as update:

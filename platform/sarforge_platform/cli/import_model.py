@@ -21,7 +21,7 @@ def import_model(
     as_json: JsonFlag = False,
 ) -> None:
     """Turn the MERLIN authors' published weights into a checkpoint."""
-    from sarforge.import_merlin import import_merlin
+    from sarforge.models.import_merlin import import_merlin
 
     storage.check_reachable(out)
     if storage.exists(out) and (not storage.is_folder(out) or storage.list_names(out)):

@@ -12,8 +12,8 @@ from sarforge_platform.cli import read_flags
 from sarforge_platform.cli.output import JsonFlag, ModelOption, emit
 
 if TYPE_CHECKING:
-    from sarforge_platform.infer.job import InferOptions
-    from sarforge_platform.infer.scenes import Outcome
+    from sarforge_platform.predict.job import InferOptions
+    from sarforge_platform.predict.scenes import Outcome
 
 _FAILURES_NAMED = 10
 logger = logging.getLogger(__name__)
@@ -30,8 +30,8 @@ Gpu = Annotated[bool, typer.Option("--gpu", help="Give each task a GPU.")]
 
 
 def _options(**values: Any) -> "InferOptions":
-    from sarforge.settings import validate
-    from sarforge_platform.infer.job import InferOptions
+    from sarforge.core.settings import validate
+    from sarforge_platform.predict.job import InferOptions
 
     return validate(InferOptions, values, "")
 
@@ -65,7 +65,7 @@ def despeckle(
     as_json: JsonFlag = False,
 ) -> None:
     """Write the reflectivity of SLC scenes as GeoTIFF, or add it to a shard set as a layer."""
-    from sarforge_platform.infer import layer, maps
+    from sarforge_platform.predict import layer, maps
 
     read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
     options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
@@ -115,14 +115,14 @@ def predict(
     as_json: JsonFlag = False,
 ) -> None:
     """Write every map that a model gives (classes, height, reflectivity) as GeoTIFF."""
-    from sarforge_platform.infer import maps
+    from sarforge_platform.predict import maps
 
     read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
     options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
     if refine not in (None, "quadtree"):
         raise ConfigError(f"--refine: there is no '{refine}'. Choose quadtree.")
     if refine or refiner:
-        from sarforge_platform.infer.refine import predict_refined
+        from sarforge_platform.predict.refine import predict_refined
 
         _report(predict_refined(model, sources, out, refiner, options), out, as_json)
     else:
@@ -148,7 +148,7 @@ def embed(
     as_json: JsonFlag = False,
 ) -> None:
     """Write a vector for each chip, or for each tile of a scene, as Parquet."""
-    from sarforge_platform.infer import embed as embedding
+    from sarforge_platform.predict import embed as embedding
 
     read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
     options = _options(tile=tile, level=level, local=local, gpu=gpu, read=read)

@@ -58,7 +58,7 @@ def ingest(
     as_json: JsonFlag = False,
 ) -> None:
     """Cut scenes into shards for training, or add them to a shard set."""
-    from sarforge.settings import validate
+    from sarforge.core.settings import validate
     from sarforge_platform.ingest import IngestOptions
     from sarforge_platform.ingest import ingest as run
 

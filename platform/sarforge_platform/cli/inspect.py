@@ -25,7 +25,7 @@ def inspect(
     as_json: JsonFlag = False,
 ) -> None:
     """Describe scenes, a shard set or a model."""
-    from sarforge_platform.inspection import describe
+    from sarforge_platform.cli.inspection import describe
 
     options = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
     reports = [describe(path, options, verify) for path in paths]

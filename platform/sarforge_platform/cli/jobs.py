@@ -33,8 +33,8 @@ def infer() -> None:
 
 
 def _has_gpus(overrides: list[str], cleanup: ExitStack) -> bool:
-    from sarforge.settings import flatten, parse_overrides
-    from sarforge_platform.cluster import capacity, connect
+    from sarforge.core.settings import flatten, parse_overrides
+    from sarforge_platform.ray.cluster import capacity, connect
 
     if (asked := flatten(parse_overrides(overrides)).get("cluster.gpus")) is not None:
         return bool(asked)

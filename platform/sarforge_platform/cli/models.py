@@ -54,11 +54,11 @@ def publish(
     as_json: JsonFlag = False,
 ) -> None:
     """Add a model to the registry, as the next version of NAME."""
-    from sarforge.model import load
-    from sarforge.references import resolve
-    from sarforge.registry import publish as publishing
-    from sarforge.registry.store import Registry
-    from sarforge_platform.card_results import card_results
+    from sarforge.models import publish as publishing
+    from sarforge.models.frozen import load
+    from sarforge.models.registry.references import resolve
+    from sarforge.models.registry.store import Registry
+    from sarforge_platform.cli.card_results import card_results
 
     store, folder = Registry(registry), resolve(ref, registry)
     results = card_results(load(folder), evaluation or (), folder.removesuffix("/model"))
@@ -76,8 +76,8 @@ def list_models(
     as_json: JsonFlag = False,
 ) -> None:
     """List the latest version of each model."""
-    from sarforge.registry.listing import listing
-    from sarforge.registry.store import Registry
+    from sarforge.models.registry.listing import listing
+    from sarforge.models.registry.store import Registry
 
     store = Registry(registry)
     found = listing(store, name)
@@ -95,7 +95,7 @@ def list_models(
 @app.command()
 def show(ref: RefArgument, registry: RegistryOption = None, as_json: JsonFlag = False) -> None:
     """Print a model's card."""
-    from sarforge.registry.listing import describe
+    from sarforge.models.registry.listing import describe
 
     description = describe(ref, registry)
     heading = f"{description['ref']}\n\n" if "version" in description else ""
@@ -112,11 +112,11 @@ def pull(
     as_json: JsonFlag = False,
 ) -> None:
     """Download and verify a model, after which it loads offline. Prints its folder."""
-    from sarforge.checkpoint import read_info
-    from sarforge.registry import cache, links
-    from sarforge.registry.names import parse_reference
-    from sarforge.registry.release import FILES
-    from sarforge.registry.store import Registry
+    from sarforge.models.checkpoint import read_info
+    from sarforge.models.registry import cache, links
+    from sarforge.models.registry.names import parse_reference
+    from sarforge.models.registry.release import FILES
+    from sarforge.models.registry.store import Registry
 
     if out is not None:
         _check_unused(out)
@@ -142,8 +142,8 @@ def move_alias(
     as_json: JsonFlag = False,
 ) -> None:
     """Point NAME@ALIAS at a version."""
-    from sarforge.registry.names import parse_reference
-    from sarforge.registry.store import Registry
+    from sarforge.models.registry.names import parse_reference
+    from sarforge.models.registry.store import Registry
 
     store = Registry(registry)
     release = store.release(parse_reference(ref))
@@ -159,9 +159,9 @@ def share(
     as_json: JsonFlag = False,
 ) -> None:
     """Print a presigned link to a version on S3, for a team without credentials."""
-    from sarforge.registry import links
-    from sarforge.registry.names import parse_reference
-    from sarforge.registry.store import Registry
+    from sarforge.models.registry import links
+    from sarforge.models.registry.names import parse_reference
+    from sarforge.models.registry.store import Registry
 
     store = Registry(registry)
     release = store.release(parse_reference(ref))
@@ -205,17 +205,17 @@ def export(
         out = storage.join(out, "model.onnx")
     _check_unused(out)
 
-    from sarforge.model import load
-    from sarforge.references import resolve
+    from sarforge.models.frozen import load
+    from sarforge.models.registry.references import resolve
 
     model, path = load(resolve(ref, registry)), storage.redact(out)
     if kind is Format.TIMM:
-        from sarforge.export.timm_folder import export_timm
+        from sarforge.models.export.timm_folder import export_timm
 
         result: dict[str, Any] = {"files": export_timm(model, out)}
         text = f"Wrote {path}. Its README.md shows how timm loads it."
     else:
-        from sarforge.export.onnx_file import INPUT, export_onnx
+        from sarforge.models.export.onnx_file import INPUT, export_onnx
 
         written = export_onnx(model, out, sides, channels, output or (), level)
         shapes = {INPUT: written.input, **written.outputs}

@@ -45,8 +45,8 @@ def read_options(
     part: str | None = None,
     calibrate: bool = False,
 ) -> "ReadOptions":
+    from sarforge.core.settings import validate
     from sarforge.io import ReadOptions
-    from sarforge.settings import validate
 
     values = {
         "pixels": pixels,

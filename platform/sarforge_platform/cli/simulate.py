@@ -29,7 +29,7 @@ def simulate(
     objects: Annotated[int, typer.Option(help="Random 3-D vehicles, each of four looks.")] = 0,
 ) -> None:
     """Write simulated SLC data: scenes, vehicle chips and a labelled city."""
-    from sarforge.settings import validate
+    from sarforge.core.settings import validate
     from sarforge.simulate import SimulateOptions
     from sarforge.simulate import simulate as write
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sarforge.data.shards.sample import UNLABELLED
 from sarforge.errors import DataError
-from sarforge.labels import Legend, survey_masks
+from sarforge.io.labels import Legend, survey_masks
 from sarforge_platform.ingest.options import IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo
-from sarforge_platform.shards.sample import UNLABELLED
 
 
 @dataclass(frozen=True)

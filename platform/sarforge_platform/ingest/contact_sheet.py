@@ -7,9 +7,9 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageOps
 
 from sarforge import storage
-from sarforge_platform.shards.manifest import Manifest
-from sarforge_platform.shards.sample import UNLABELLED, Sample
-from sarforge_platform.shards.tar import read_first
+from sarforge.data.shards.manifest import Manifest
+from sarforge.data.shards.sample import UNLABELLED, Sample
+from sarforge.data.shards.tar import read_first
 
 CONTACT_SHEET = "contact-sheet.png"
 MAX_SENSORS = 48

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from sarforge.image import Window
+from sarforge.io.image import Window
 
 
 def _starts(size: int, side: int, stride: int) -> range:

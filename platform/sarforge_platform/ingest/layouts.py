@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sarforge import storage
 from sarforge.errors import ConfigError
-from sarforge.labels import whu_opt_sar
+from sarforge.io.labels import whu_opt_sar
 from sarforge_platform.ingest.options import IngestOptions
 
 

@@ -12,11 +12,8 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from sarforge import storage
-from sarforge.errors import DataError
-from sarforge.records import parse_record
-from sarforge_platform.ingest.skips import Skip
-from sarforge_platform.ingest.tally import Tally
-from sarforge_platform.shards.manifest import (
+from sarforge.core.records import parse_record
+from sarforge.data.shards.manifest import (
     FORMAT_VERSION,
     MANIFEST,
     Manifest,
@@ -25,6 +22,9 @@ from sarforge_platform.shards.manifest import (
     read_manifest,
     write_manifest,
 )
+from sarforge.errors import DataError
+from sarforge_platform.ingest.skips import Skip
+from sarforge_platform.ingest.tally import Tally
 
 INGESTS = "ingests"
 

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from sarforge.core.settings import Settings
 from sarforge.io import ReadOptions
-from sarforge.settings import Settings
 
 MIN_SIDE = 32
 """The smallest tile, and the smallest scene that is kept."""

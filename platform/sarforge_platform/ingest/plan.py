@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from pydantic import BaseModel
 
-from sarforge.image import Window
+from sarforge.io.image import Window
 from sarforge_platform.ingest.classes import Classes
 from sarforge_platform.ingest.options import IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo

@@ -15,7 +15,6 @@ from sarforge_platform.ingest.contact_sheet import write_contact_sheet
 from sarforge_platform.ingest.layouts import with_layout
 from sarforge_platform.ingest.ledger import Addition, Ledger
 from sarforge_platform.ingest.options import IngestOptions
-from sarforge_platform.ingest.parallel import Mapper, mapper
 from sarforge_platform.ingest.plan import plan_jobs
 from sarforge_platform.ingest.sensors import name_sensors
 from sarforge_platform.ingest.skips import Skip
@@ -24,6 +23,7 @@ from sarforge_platform.ingest.stages import do_all, survey_all
 from sarforge_platform.ingest.summary import IngestSummary
 from sarforge_platform.ingest.survey import Survey
 from sarforge_platform.ingest.work import Work
+from sarforge_platform.ray.map import Mapper, mapper
 
 _EXAMPLES = 5
 _log = logging.getLogger(__name__)

@@ -6,11 +6,11 @@ import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
+from sarforge.data.shards.manifest import SensorInfo
 from sarforge.errors import DataError
 from sarforge_platform.ingest.folders import GAIN_GAP, read_folders
 from sarforge_platform.ingest.options import MAX_SENSOR_NAME, IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo
-from sarforge_platform.shards.manifest import SensorInfo
 
 _DOUBTFUL_GAP = 5.0
 _log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from sarforge import storage
 from sarforge.errors import ConfigError
 from sarforge.io import discover
-from sarforge.labels import is_label_file, pair_labels
+from sarforge.io.labels import is_label_file, pair_labels
 from sarforge_platform.ingest.contact_sheet import CONTACT_SHEET
 from sarforge_platform.ingest.options import IngestOptions
 from sarforge_platform.ingest.skips import Skip, SkipKind

@@ -5,15 +5,15 @@ import math
 from collections.abc import Callable, Sequence
 
 from sarforge import storage
+from sarforge.core.progress import progress
 from sarforge.errors import ClusterError
-from sarforge.progress import progress
 from sarforge_platform.ingest.options import IngestOptions
-from sarforge_platform.ingest.parallel import Item, Mapper, Result
 from sarforge_platform.ingest.plan import Job
 from sarforge_platform.ingest.skips import Skip
 from sarforge_platform.ingest.sources import Product
 from sarforge_platform.ingest.survey import Batch, Survey, survey
 from sarforge_platform.ingest.work import PENDING, SHARDS, Receipt, Work
+from sarforge_platform.ray.map import Item, Mapper, Result
 
 _MAX_BATCH = 256
 _CRASHED = "its worker died each time it was read. Check the file, and the workers' memory."

@@ -2,8 +2,8 @@
 
 from pydantic import BaseModel
 
+from sarforge.data.shards.manifest import SensorInfo
 from sarforge_platform.ingest.skips import Skip
-from sarforge_platform.shards.manifest import SensorInfo
 
 
 class IngestSummary(BaseModel, frozen=True):

@@ -7,11 +7,12 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
-from sarforge import fingerprint, storage
-from sarforge.image import Window
+from sarforge import storage
+from sarforge.data import fingerprint
 from sarforge.io import open_scenes
+from sarforge.io.image import Window
+from sarforge.io.labels import open_label
 from sarforge.io.scene import Scene
-from sarforge.labels import open_label
 from sarforge.signal.level import LevelSum
 from sarforge_platform.ingest.grid import Grid
 from sarforge_platform.ingest.options import MIN_SIDE, IngestOptions

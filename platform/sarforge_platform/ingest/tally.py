@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from sarforge.data.shards.sample import UNLABELLED, Sample
 from sarforge.signal.level import LevelSum
-from sarforge_platform.shards.sample import UNLABELLED, Sample
 
 
 class Tally(BaseModel):

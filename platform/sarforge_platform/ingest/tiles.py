@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sarforge.data.fingerprint import fingerprint
+from sarforge.data.shards.sample import UNLABELLED, Sample
 from sarforge.errors import DataError
-from sarforge.fingerprint import fingerprint
-from sarforge.image import SarImage, Window
+from sarforge.io.image import SarImage, Window
+from sarforge.io.labels import open_label
 from sarforge.io.scene import Scene
-from sarforge.labels import open_label
 from sarforge.signal.condition import condition
 from sarforge.signal.leak import leak_by_axis
 from sarforge_platform.ingest.classes import Classes
@@ -16,7 +17,6 @@ from sarforge_platform.ingest.grid import Grid
 from sarforge_platform.ingest.options import IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo
 from sarforge_platform.ingest.tally import Tally
-from sarforge_platform.shards.sample import UNLABELLED, Sample
 
 BORDER_RUN = 16
 """This many zeros in a line from a tile's edge are nodata. Fewer are dark pixels."""

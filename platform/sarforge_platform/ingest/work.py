@@ -10,10 +10,13 @@ from dataclasses import dataclass
 from pydantic import BaseModel
 
 from sarforge import storage
+from sarforge.core.records import parse_record
+from sarforge.data.shards.manifest import FORMAT_VERSION, ShardInfo
+from sarforge.data.shards.sample import Sample
+from sarforge.data.shards.tar import write_shard
 from sarforge.errors import DataError, NotFoundError
 from sarforge.io import open_scenes
 from sarforge.io.scene import Scene
-from sarforge.records import parse_record
 from sarforge_platform.ingest.classes import Classes
 from sarforge_platform.ingest.grid import Grid
 from sarforge_platform.ingest.options import IngestOptions
@@ -21,9 +24,6 @@ from sarforge_platform.ingest.plan import Job
 from sarforge_platform.ingest.skips import Skip, failure
 from sarforge_platform.ingest.tally import Tally
 from sarforge_platform.ingest.tiles import cut
-from sarforge_platform.shards.manifest import FORMAT_VERSION, ShardInfo
-from sarforge_platform.shards.sample import Sample
-from sarforge_platform.shards.tar import write_shard
 
 PENDING = "pending"
 SHARDS = "shards"

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from sarforge.batch import Batch
-from sarforge_platform.shards.sample import UNLABELLED
+from sarforge.data.batch import Batch
+from sarforge.data.shards.sample import UNLABELLED
 from sarforge_platform.stream.read import Block
 
 T = TypeVar("T")

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat
 
-from sarforge.settings import Settings
+from sarforge.core.settings import Settings
 
 
 class DataConfig(Settings):

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sarforge.data.shards.manifest import Manifest, ShardInfo
 from sarforge.errors import ConfigError, suggest
-from sarforge_platform.shards.manifest import Manifest, ShardInfo
 from sarforge_platform.stream.config import DataConfig
 
 _WEIGHT_UNITS = 2**24

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from sarforge_platform.shards.manifest import ShardInfo
-from sarforge_platform.shards.sample import UNLABELLED, from_npy
-from sarforge_platform.shards.tar import BadShardError, Members, read_members
+from sarforge.data.shards.manifest import ShardInfo
+from sarforge.data.shards.sample import UNLABELLED, from_npy
+from sarforge.data.shards.tar import BadShardError, Members, read_members
 from sarforge_platform.stream.plan import Plan, Visit
 
 Block = dict[str, np.ndarray]

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, PositiveInt, field_validator, model_validator
 
 from sarforge import storage
+from sarforge.core.settings import Settings, merge, nest, parse_overrides, read_yaml, validate
 from sarforge.errors import ConfigError, suggest
-from sarforge.settings import Settings, merge, nest, parse_overrides, read_yaml, validate
 from sarforge_eval.validation import higher_is_better
 from sarforge_platform.recipe import Recipe, laid_over, parse_recipe, recipe_values
 

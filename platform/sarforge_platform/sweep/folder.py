@@ -5,9 +5,9 @@ from typing import Any
 from pydantic import BaseModel
 
 from sarforge import storage
-from sarforge.checkpoint import CONFIG, read_checkpoint, write_checkpoint
+from sarforge.core.records import parse_record
 from sarforge.errors import ConfigError
-from sarforge.records import parse_record
+from sarforge.models.checkpoint import CONFIG, read_checkpoint, write_checkpoint
 from sarforge_eval.ranking import FORMAT_VERSION, RANKING, Ranking, Trial
 from sarforge_platform.sweep.config import Sweep, SweepConfig
 from sarforge_platform.train.job import Job

@@ -3,11 +3,11 @@
 import logging
 
 from sarforge import storage
+from sarforge.core.progress import progress
 from sarforge.errors import TrainingError
-from sarforge.progress import progress
 from sarforge_eval.ranking import Ranking, Trial
 from sarforge_eval.validation import ValidationProbe
-from sarforge_platform.cluster import connect, usable_cores
+from sarforge_platform.ray.cluster import connect, usable_cores
 from sarforge_platform.sweep import folder
 from sarforge_platform.sweep.config import Sweep
 from sarforge_platform.train.job import Job
@@ -19,7 +19,7 @@ def trials_at_once(sweep: Sweep, job: Job) -> int:
     """As many as fit, so that no trial waits for workers while holding others back."""
     import ray
 
-    from sarforge_platform.train.placement import place
+    from sarforge_platform.train.ray.placement import place
 
     placement = place(job)
     limits = dict(placement.limits)

@@ -6,7 +6,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from sarforge import storage
-from sarforge.batch import Batch
+from sarforge.data.batch import Batch
 from sarforge.methods.base import DataSummary, Method
 from sarforge_platform.recipe import Recipe
 from sarforge_platform.train.job import Job

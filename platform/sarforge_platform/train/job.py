@@ -8,13 +8,13 @@ from functools import cached_property
 import torch
 
 from sarforge import storage
-from sarforge.batch import Batch
-from sarforge.checkpoint import TrainingData
+from sarforge.data.batch import Batch
+from sarforge.data.shards.manifest import Manifest, SensorInfo, read_manifest
 from sarforge.errors import ConfigError, DataError
 from sarforge.methods import build_method
 from sarforge.methods.base import DataSummary, Method
+from sarforge.models.checkpoint import TrainingData
 from sarforge_platform.recipe import Recipe
-from sarforge_platform.shards.manifest import Manifest, SensorInfo, read_manifest
 from sarforge_platform.stream.batches import assemble, prefetched
 from sarforge_platform.stream.plan import Plan
 from sarforge_platform.stream.read import Block, PatchFormat, ReadTask, read_block, read_tasks

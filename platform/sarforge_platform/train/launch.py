@@ -12,11 +12,11 @@ from typing import Any
 import torch
 
 from sarforge import storage
-from sarforge.checkpoint import Checkpoint
+from sarforge.core.progress import progress
 from sarforge.errors import ClusterError
-from sarforge.progress import progress
+from sarforge.models.checkpoint import Checkpoint
 from sarforge_eval.validation import ValidationProbe
-from sarforge_platform.cluster import connect
+from sarforge_platform.ray.cluster import connect
 from sarforge_platform.recipe import Recipe
 from sarforge_platform.train import health, run_folder, warm_start
 from sarforge_platform.train.job import Job
@@ -126,8 +126,8 @@ def pretrain(
     with ExitStack() as stack:
         train: Callable[[Callable[[list[Record]], bool]], None] = partial(_train_here, job)
         if recipe.cluster.workers > 0:
-            from sarforge_platform.train.on_ray import train_on_ray
-            from sarforge_platform.train.placement import place
+            from sarforge_platform.train.ray.driver import train_on_ray
+            from sarforge_platform.train.ray.placement import place
 
             stack.enter_context(connect(ray_data=False))
             train = partial(train_on_ray, job, place(job))

@@ -12,10 +12,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from sarforge.batch import Batch
-from sarforge.distributed import all_mean, rank, world_size
+from sarforge.core.distributed import all_mean, rank, world_size
+from sarforge.data.batch import Batch
 from sarforge.errors import DataError
-from sarforge.model import FrozenModel
+from sarforge.models.frozen import FrozenModel
 from sarforge.nets import build_network
 from sarforge_eval.validation import ValidationProbe
 from sarforge_platform.train import health, outputs, warm_start

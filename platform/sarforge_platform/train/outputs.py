@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from sarforge import storage
-from sarforge.batch import Batch
-from sarforge.checkpoint import Checkpoint, ModelInfo, write_checkpoint
+from sarforge.data.batch import Batch
 from sarforge.methods.base import Method
+from sarforge.models.checkpoint import Checkpoint, ModelInfo, write_checkpoint
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.run_folder import MODEL
 from sarforge_platform.train.warm_start import initial_checkpoint

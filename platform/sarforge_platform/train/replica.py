@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from sarforge.batch import Batch
+from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.methods.base import Losses, Method
 from sarforge_platform.recipe import ClusterConfig, Recipe

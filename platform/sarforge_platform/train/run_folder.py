@@ -5,10 +5,10 @@ from typing import Any
 from pydantic import BaseModel
 
 from sarforge import storage
-from sarforge.checkpoint import CONFIG
+from sarforge.core.records import parse_record
+from sarforge.core.settings import flatten
 from sarforge.errors import ConfigError
-from sarforge.records import parse_record
-from sarforge.settings import flatten
+from sarforge.models.checkpoint import CONFIG
 from sarforge.version import VERSION
 from sarforge_platform.recipe import Recipe, parse_recipe
 from sarforge_platform.train.job import Job

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from torch import Tensor, nn
 
 from sarforge import storage
-from sarforge.checkpoint import CONFIG, Checkpoint, read_checkpoint, write_checkpoint
 from sarforge.errors import ModelError
 from sarforge.methods.base import Method
-from sarforge.references import resolve
+from sarforge.models.checkpoint import CONFIG, Checkpoint, read_checkpoint, write_checkpoint
+from sarforge.models.registry.references import resolve
 from sarforge_platform.train.job import Job
 
 FOLDER = "init"

@@ -9,8 +9,8 @@ from sklearn.ensemble import RandomForestClassifier
 
 import sarforge
 from sarforge.errors import ConfigError, DataError, ModelError
-from sarforge.image import SarImage, as_image
-from sarforge_eval.data.scenes import Region
+from sarforge.io.image import SarImage, as_image
+from sarforge_eval.datasets.scenes import Region
 from sarforge_eval.quadtree.config import QuadtreeConfig
 from sarforge_eval.quadtree.fit import fit_refiner
 from sarforge_eval.quadtree.forest import Forest

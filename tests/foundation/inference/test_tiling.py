@@ -6,12 +6,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sarforge.data.tiling import Tiling, blend
 from sarforge.errors import DataError, ModelError
-from sarforge.image import SarImage
-from sarforge.inference.geotiff import write_maps
 from sarforge.inference.scenes import assembled, predict_scene
-from sarforge.inference.tiles import Tiling, blend
+from sarforge.io.image import SarImage
 from sarforge.io.scene import Scene
+from sarforge.outputs.geotiff import write_maps
 from sarforge.signal.leak import leak
 from sarforge.simulate.sensor import SENSORS
 from support.models import tiny_model

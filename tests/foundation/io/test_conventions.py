@@ -10,8 +10,8 @@ from PIL import Image
 
 import sarforge
 from sarforge.errors import ConfigError, NotFoundError, ReadError
-from sarforge.image import Window
 from sarforge.io import discover, open_scenes
+from sarforge.io.image import Window
 from support.products import iq, speckle, write_raster
 
 PIXELS = speckle(2, 40, 30)

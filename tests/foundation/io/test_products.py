@@ -9,8 +9,8 @@ import scipy.io
 import sarforge
 from sarforge import storage
 from sarforge.errors import ReadError
-from sarforge.image import Window
 from sarforge.io import ReadOptions, discover, open_scenes
+from sarforge.io.image import Window
 from support import products
 from support.products import iq, speckle, write_raster, zip_folder
 

@@ -8,8 +8,8 @@ import rasterio
 import sarforge
 from sarforge import storage
 from sarforge.errors import ReadError
-from sarforge.image import Window
 from sarforge.io import ReadOptions, discover, open_scenes
+from sarforge.io.image import Window
 from support.products import iq, speckle, write_sicd
 
 

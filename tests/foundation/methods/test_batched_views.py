@@ -3,12 +3,12 @@ import pytest
 import torch
 from scipy import ndimage
 
-from sarforge.batch import Batch
-from sarforge.draws import Draws
-from sarforge.methods.safe_views import ViewsConfig, make_views
+from sarforge.core.rng import SampleRng
+from sarforge.data.batch import Batch
 from sarforge.signal.filters import boxcar, lee
 from sarforge.signal.scaling import LogScaling
-from sarforge.signal.windows import windows
+from sarforge.transforms.views import ViewsConfig, make_views
+from sarforge.transforms.windows import windows
 
 
 def batch_of(is_complex, side):
@@ -20,7 +20,7 @@ def batch_of(is_complex, side):
 
 
 def views_of(batch, **config):
-    views = make_views(batch, ViewsConfig(**config), LogScaling(), Draws(batch.keys))
+    views = make_views(batch, ViewsConfig(**config), LogScaling(), SampleRng(batch.keys))
     return [views.teacher, *views.student.values()]
 
 
@@ -49,7 +49,7 @@ def test_batched_views_equal_those_made_plainly_for_each_sample():
     batch = batch_of([True] * 40, 100)  # enough for some crops to touch an edge
     views = views_of(batch)
     for index, slc in enumerate(batch.pixels.numpy().astype(complex)):
-        plain = published_views(slc, Draws(batch.keys[index, None]))
+        plain = published_views(slc, SampleRng(batch.keys[index, None]))
         for view, expected in zip(views, plain, strict=True):
             np.testing.assert_allclose(view[index], expected, rtol=0, atol=2e-5)
 

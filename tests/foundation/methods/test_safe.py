@@ -4,15 +4,15 @@ from dataclasses import replace
 import pytest
 import torch
 
-from sarforge.batch import Batch
-from sarforge.draws import Draws
+from sarforge.core.rng import SampleRng
+from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.losses import prototypes
 from sarforge.methods import build_method
 from sarforge.methods.base import DataSummary
-from sarforge.methods.neighbours import NeighbourGraph, NeighboursConfig
-from sarforge.methods.safe_views import ViewsConfig, crop, make_views
+from sarforge.methods.safe.neighbours import NeighbourGraph, NeighboursConfig
 from sarforge.signal.scaling import LogScaling
+from sarforge.transforms.views import ViewsConfig, crop, make_views
 from support.methods import global_batch, replica_of
 from support.training import tiny_safe
 
@@ -29,7 +29,7 @@ def speckle(count, side=100):
 
 
 def views_of(batch, **config):
-    return make_views(batch, ViewsConfig(**config), LogScaling(), Draws(batch.keys))
+    return make_views(batch, ViewsConfig(**config), LogScaling(), SampleRng(batch.keys))
 
 
 def test_the_published_views_have_their_sizes_and_only_the_teachers_is_despeckled():
@@ -59,7 +59,7 @@ def test_the_level_shift_has_its_published_chance_and_range():
 @pytest.mark.parametrize("config", [{}, {"rotation_deg": 1e-6}], ids=["sliced", "resampled"])
 def test_a_crop_is_a_plain_window_at_a_place_of_its_own(config):
     image = torch.arange(400.0).view(1, 1, 20, 20).expand(16, 1, 20, 20)
-    crops = crop(image, 8, Draws(torch.arange(16)), ViewsConfig(**config))[:, 0]
+    crops = crop(image, 8, SampleRng(torch.arange(16)), ViewsConfig(**config))[:, 0]
     corners = [divmod(int(c[0, 0]), 20) for c in crops]
     assert torch.equal(crops, torch.stack([image[0, 0, r : r + 8, c : c + 8] for r, c in corners]))
     assert len(set(corners)) > 8
@@ -67,7 +67,9 @@ def test_a_crop_is_a_plain_window_at_a_place_of_its_own(config):
 
 def test_a_flip_mirrors_the_named_axis_alone():
     image = torch.arange(64.0).view(1, 1, 8, 8)
-    crops = crop(image.expand(16, 1, 8, 8), 8, Draws(torch.arange(16)), ViewsConfig(flip="cols"))
+    crops = crop(
+        image.expand(16, 1, 8, 8), 8, SampleRng(torch.arange(16)), ViewsConfig(flip="cols")
+    )
     assert torch.equal(crops.unique(dim=0), torch.cat([image, image.flip(-1)]))
 
 
@@ -103,7 +105,7 @@ def test_walks_follow_a_chain_of_look_alikes_and_never_leave_it():
     graph = NeighbourGraph(NeighboursConfig(links=2, hops=40, walks=64, memory=64), 2, 11)
     for _ in range(3):
         graph.add(ids, keys, embeddings)
-    reached = graph.positives(ids, embeddings, Draws(ids)) > 0
+    reached = graph.positives(ids, embeddings, SampleRng(ids)) > 0
     assert torch.equal(
         reached, torch.block_diag(torch.ones(5, 5), torch.ones(5, 5), torch.ones(1, 1)) > 0
     )

@@ -8,7 +8,7 @@ from sarforge.errors import ConfigError, DataError
 from sarforge.methods import build_method
 from sarforge.methods.scene_clustering import SceneClusteringConfig
 from sarforge.nets import build_network
-from sarforge.nets.lanet import Attention
+from sarforge.nets.dense.lanet import Attention
 from support.methods import DATA, global_batch
 from support.models import tiny_model
 

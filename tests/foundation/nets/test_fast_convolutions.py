@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from sarforge.nets import build_network, winograd
-from sarforge.nets.upsampling import conv_after_upsampling
+from sarforge.nets.layers.upsampling import conv_after_upsampling
 
 
 def joined(coarse, image):

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from sarforge.checkpoint import ModelInfo
-from sarforge.draws import Draws
+from sarforge.core.rng import SampleRng
 from sarforge.errors import ConfigError
-from sarforge.model import FrozenModel
+from sarforge.models.checkpoint import ModelInfo
+from sarforge.models.frozen import FrozenModel
 from sarforge.nets import build_network
-from sarforge.nets.neck import centre_square
-from sarforge.nets.whitening import Whitening
+from sarforge.nets.embedding.neck import centre_square
+from sarforge.nets.embedding.whitening import Whitening
 
 VIT = {"name": "vit", "stem": [4, 8, 8, 12], "width": 12, "depth": 1, "heads": 2, "image": None}
 CONVNET = {"name": "convnet", "widths": [4, 8, 12]}
@@ -72,7 +72,7 @@ def test_kept_tokens_return_to_their_own_cells():
     vit.backbone.blocks = torch.nn.ModuleList()  # so that no token depends on another
     image = torch.rand(6, 1, 16, 16)
     whole = vit.encode(image).unflatten(1, (4, 12))
-    masked = vit.encode(image, Draws(torch.arange(6)), token_drop=0.25).unflatten(1, (4, 12))
+    masked = vit.encode(image, SampleRng(torch.arange(6)), token_drop=0.25).unflatten(1, (4, 12))
     kept = masked.any(2)
     assert kept.sum(1).tolist() == [3] * 6 and len(kept.unique(dim=0)) > 1
     torch.testing.assert_close(masked[kept], whole[kept] * 4 / 3)

@@ -2,9 +2,9 @@ import pytest
 import timm
 import torch
 
-from sarforge.draws import Draws
-from sarforge.nets.vit import Vit, VitConfig
-from sarforge.nets.whitening import Whitening
+from sarforge.core.rng import SampleRng
+from sarforge.nets.backbones.vit import Vit, VitConfig
+from sarforge.nets.embedding.whitening import Whitening
 
 
 def small(**changes):
@@ -27,7 +27,7 @@ def test_each_sample_drops_its_own_tokens_and_the_class_token_stays():
     vit.backbone.blocks[0].register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
     image = torch.rand(1, 1, 64, 64).expand(2, -1, -1, -1)
     vit.encode(image)
-    vit.encode(image, Draws(torch.tensor([1, 2])), token_drop=0.3)
+    vit.encode(image, SampleRng(torch.tensor([1, 2])), token_drop=0.3)
     kept = [set(torch.cdist(tokens, seen[0][0]).argmin(1).tolist()) for tokens in seen[1]]
     assert [len(k) for k in kept] == [46, 46] and kept[0] != kept[1]
     assert torch.equal(seen[1][:, 0], seen[0][:, 0])

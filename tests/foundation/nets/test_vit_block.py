@@ -5,7 +5,7 @@ from timm.models.vision_transformer import Block
 from torch.utils.flop_counter import FlopCounterMode
 
 from sarforge.nets import vit_cpu
-from sarforge.nets.vit_block import VitBlock
+from sarforge.nets.layers.vit_block import VitBlock
 
 GAINS = {
     "no dropping": None,

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sarforge
-from sarforge.image import Window
 from sarforge.io import ReadOptions, open_scenes
+from sarforge.io.image import Window
 from sarforge.signal.condition import condition
 from sarforge.signal.deramp import doppler_rate
 from sarforge.signal.leak import leak

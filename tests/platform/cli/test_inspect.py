@@ -60,7 +60,7 @@ def test_verify_names_each_bad_shard(cli, tmp_path):
 def test_a_run_is_described_by_its_model(cli, tmp_path):
     import torch
 
-    from sarforge.checkpoint import Checkpoint, ModelInfo, write_checkpoint
+    from sarforge.models.checkpoint import Checkpoint, ModelInfo, write_checkpoint
 
     info = ModelInfo(network={"name": "vit"}, method="safe", steps=1200)
     write_checkpoint(tmp_path / "model", Checkpoint(info, {"weight": torch.zeros(2)}))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from sarforge.data.shards.manifest import read_manifest
 from sarforge.errors import DataError
 from sarforge_platform.ingest import IngestOptions, ingest
-from sarforge_platform.shards.manifest import read_manifest
 from support.scenes import samples_of, save, save_chips, speckle
 
 STRIPES = np.tile(np.arange(64) // 16 % 2, (32, 1))

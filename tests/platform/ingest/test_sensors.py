@@ -3,10 +3,10 @@ import shutil
 
 import pytest
 
+from sarforge.data.shards.manifest import read_manifest
+from sarforge.data.shards.tar import read_shard
 from sarforge.errors import DataError
 from sarforge_platform.ingest import IngestOptions, ingest
-from sarforge_platform.shards.manifest import read_manifest
-from sarforge_platform.shards.tar import read_shard
 from support.scenes import samples_of, save, save_chips, speckle
 
 

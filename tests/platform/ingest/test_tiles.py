@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sarforge.fingerprint import fingerprint
-from sarforge.image import SarImage, Window
+from sarforge.data.fingerprint import fingerprint
+from sarforge.io.image import SarImage, Window
 from sarforge.io.scene import Scene
 from sarforge_platform.ingest import IngestOptions, ingest
 from sarforge_platform.ingest.grid import Grid

@@ -8,18 +8,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sarforge.errors import DataError
-from sarforge.fingerprint import LENGTH
-from sarforge_platform.ingest import IngestOptions, ingest
-from sarforge_platform.shards.manifest import read_manifest
-from sarforge_platform.shards.sample import Sample, decode, encode
-from sarforge_platform.shards.tar import (
+from sarforge.data.fingerprint import LENGTH
+from sarforge.data.shards.manifest import read_manifest
+from sarforge.data.shards.sample import Sample, decode, encode
+from sarforge.data.shards.tar import (
     BadShardError,
     read_first,
     read_members,
     read_shard,
     write_shard,
 )
+from sarforge.errors import DataError
+from sarforge_platform.ingest import IngestOptions, ingest
 from support.scenes import samples_of, save, speckle
 
 VERSION_1 = Path(__file__).parents[2] / "formats" / "shards-v1"

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import webdataset
 
-from sarforge_platform.shards.sample import from_npy
-from sarforge_platform.shards.tar import read_members
+from sarforge.data.shards.sample import from_npy
+from sarforge.data.shards.tar import read_members
+from sarforge_platform.ray.stream import pack, unpack
 from sarforge_platform.stream.batches import widen
-from sarforge_platform.stream.ray_blocks import pack, unpack
 from sarforge_platform.train.job import Job, read_here
 from support.shards import speckled_samples, write_shard_set
 from support.training import tiny_safe

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sarforge.data.shards.manifest import Manifest, SensorInfo, ShardInfo
 from sarforge.errors import ConfigError
-from sarforge_platform.shards.manifest import Manifest, SensorInfo, ShardInfo
 from sarforge_platform.stream.config import DataConfig
 from sarforge_platform.stream.plan import Plan
 

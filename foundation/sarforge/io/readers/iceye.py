@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sarforge.image import Window
 from sarforge.io.bands import joined
 from sarforge.io.hdf5_file import Hdf5File
+from sarforge.io.image import Window
 from sarforge.io.interpret import make_scene
 from sarforge.io.options import ReadOptions
 from sarforge.io.polarisation import standard_name

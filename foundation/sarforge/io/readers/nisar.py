@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sarforge.image import Window
 from sarforge.io import channels
 from sarforge.io.hdf5_file import Hdf5File
+from sarforge.io.image import Window
 from sarforge.io.interpret import make_scene, sensor_name
 from sarforge.io.options import ReadOptions
 from sarforge.io.polarisation import POLARISATIONS

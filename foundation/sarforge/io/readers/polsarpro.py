@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from sarforge.image import PixelKind, Window
 from sarforge.io.arrays import array_bands
 from sarforge.io.bands import Bands, check_shape, joined
+from sarforge.io.image import PixelKind, Window
 from sarforge.io.interpret import make_scene
 from sarforge.io.options import ReadOptions
 from sarforge.io.scene import Scene

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sarforge.image import PixelKind, Window
 from sarforge.io import channels
 from sarforge.io.gdal import open_tiff
+from sarforge.io.image import PixelKind, Window
 from sarforge.io.interpret import make_scene
 from sarforge.io.markup import Node, read_xml
 from sarforge.io.options import ReadOptions

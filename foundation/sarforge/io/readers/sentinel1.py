@@ -10,10 +10,10 @@ import numpy as np
 from rasterio.crs import CRS
 
 from sarforge import storage
-from sarforge.image import Georeference, Window
 from sarforge.io import channels
 from sarforge.io.bands import Bands
 from sarforge.io.gdal import Raster, open_tiff
+from sarforge.io.image import Georeference, Window
 from sarforge.io.interpret import make_scene
 from sarforge.io.markup import Node, read_xml
 from sarforge.io.options import ReadOptions

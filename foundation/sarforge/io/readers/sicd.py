@@ -7,9 +7,9 @@ import jbpy
 import numpy as np
 from numpy.polynomial.polynomial import polygrid2d
 
-from sarforge.image import Georeference, Window
 from sarforge.io.arrays import complex_from
 from sarforge.io.bands import Bands, check_shape
+from sarforge.io.image import Georeference, Window
 from sarforge.io.interpret import make_scene, sensor_name
 from sarforge.io.markup import MAX_XML_BYTES, Node, parse_xml
 from sarforge.io.options import ReadOptions

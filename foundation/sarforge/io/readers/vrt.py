@@ -12,9 +12,9 @@ from functools import cache
 import numpy as np
 
 from sarforge import storage
-from sarforge.image import Georeference, Window
 from sarforge.io.arrays import array_bands
 from sarforge.io.bands import Bands, check_shape, joined
+from sarforge.io.image import Georeference, Window
 from sarforge.io.interpret import make_scene
 from sarforge.io.markup import Node, read_xml
 from sarforge.io.options import ReadOptions

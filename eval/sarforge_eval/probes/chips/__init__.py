@@ -1,0 +1,1 @@
+"""Probes that classify whole chips from a few labels."""

@@ -1,0 +1,65 @@
+"""One L2-normalised vector for each chip, from a model or from a control."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from sarforge.core.progress import progress
+from sarforge.io.image import SarImage
+from sarforge.models.frozen import FrozenModel
+from sarforge.signal.scaling import LogScaling
+from sarforge_eval.cache import Cache, model_digest
+from sarforge_eval.datasets.chips import ChipSet
+
+PCA_COMPONENTS = 50
+_RESIZED_SIDE = 128
+_CHIPS_PER_BATCH = {"cpu": 16, "cuda": 256}  # a CPU is fastest while the maps fit its cache
+
+
+def normalised(features: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(features, axis=1, keepdims=True)
+    return (features / np.maximum(lengths, 1e-20)).astype(np.float32)
+
+
+def embed(model: FrozenModel, images: Sequence[SarImage], level: float, title: str) -> np.ndarray:
+    parts, step = [], _CHIPS_PER_BATCH.get(model.device.type, 64)
+    with progress(title, len(images)) as update:
+        for start in range(0, len(images), step):
+            parts.append(model.embed_many(images[start : start + step], level))
+            update(start + len(parts[-1]))
+    return normalised(np.concatenate(parts))
+
+
+def log_pixels(chips: ChipSet) -> torch.Tensor:
+    """(chips, channels, rows, cols) log amplitude. Chips of several sizes are resized to 128²."""
+    images = [LogScaling()(torch.from_numpy(i.amplitude() / chips.level)) for i in chips.images]
+    if len({image.shape for image in images}) > 1:
+        images = [
+            F.interpolate(image[None], _RESIZED_SIDE, mode="bilinear", antialias=True)[0]
+            for image in images
+        ]
+    return torch.stack(images)
+
+
+def _pca(chips: ChipSet) -> np.ndarray:
+    from sklearn.decomposition import PCA
+
+    pixels = log_pixels(chips).flatten(1).numpy()
+    components = min(PCA_COMPONENTS, len(chips.train), pixels.shape[1])
+    pca = PCA(components, svd_solver="randomized", random_state=0).fit(pixels[chips.train])
+    return normalised(pca.transform(pixels))
+
+
+def chip_features(kind: str, model: FrozenModel, chips: ChipSet, cache: Cache) -> np.ndarray:
+    """(chips, features). `kind` is "model", "random", "clutter" or "pca"."""
+    if kind == "pca":
+        return cache.array(["pca", chips.digest], lambda: _pca(chips))
+    model = model.untrained() if kind == "random" else model
+
+    def compute() -> np.ndarray:
+        images = chips.clutter if kind == "clutter" else chips.images
+        return embed(model, images, chips.level, f"Features ({kind})")
+
+    return cache.array([kind, model_digest(model), chips.digest], compute)

@@ -1,0 +1,38 @@
+"""Few-shot classification by fine-tuning the whole network."""
+
+from collections.abc import Iterator
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveInt
+
+from sarforge.models.frozen import FrozenModel
+from sarforge_eval.cache import Cache
+from sarforge_eval.datasets.chips import ChipSet
+from sarforge_eval.datasets.source import Listed
+from sarforge_eval.probes.chips.draws import Classifier
+from sarforge_eval.probes.chips.features import chip_features
+from sarforge_eval.probes.chips.few_shot import Controls, FewShotConfig, run_few_shot
+from sarforge_eval.probes.chips.linear import linear_classifier
+from sarforge_eval.probes.chips.supervised import tuned_classifier
+from sarforge_eval.results import Outcome, Row
+
+
+class Config(FewShotConfig):
+    """Each draw, shot count and control trains a network, so there are fewer by default."""
+
+    shots: Annotated[tuple[PositiveInt | Literal["all"], ...], Listed] = (10,)
+    draws: int = Field(3, ge=1, le=1000)
+    controls: Controls = ("pca", "random", "clutter", "resnet34")
+
+
+def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    def classifiers(kind: str, chips: ChipSet) -> Iterator[tuple[Row, Classifier]]:
+        if kind == "pca":
+            yield {}, linear_classifier(chip_features(kind, model, chips, cache), chips)
+            return
+        images = list(chips.clutter if kind == "clutter" else chips.images)
+        start = model.untrained() if kind == "random" else model
+        rate = 1.0 if kind == "random" else config.training.pretrained_rate
+        yield {}, tuned_classifier(start, images, chips, config.training, rate)
+
+    return run_few_shot(model, config, cache, classifiers)

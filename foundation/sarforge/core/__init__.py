@@ -1,0 +1,1 @@
+"""Parts that every other package uses: settings, records, progress, random numbers, collectives."""

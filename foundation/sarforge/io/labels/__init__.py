@@ -1,0 +1,21 @@
+"""Pixel labels: finding each image's label file, and reading masks and heights. Imports no torch.
+
+>>> files = pair_labels(image_uris, "masks/")
+>>> legend = survey_masks(files.values(), classes=["land", "water"])
+>>> mask = open_label(files[uri], image_shape).mask(legend, window)
+"""
+
+from sarforge.io.labels.files import LabelFile, open_label
+from sarforge.io.labels.legend import UNLABELLED, Legend
+from sarforge.io.labels.pairing import is_label_file, pair_labels
+from sarforge.io.labels.survey import survey_masks
+
+__all__ = [
+    "UNLABELLED",
+    "LabelFile",
+    "Legend",
+    "is_label_file",
+    "open_label",
+    "pair_labels",
+    "survey_masks",
+]

@@ -1,0 +1,170 @@
+"""Reading one label file, whole or by window."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sarforge import storage
+from sarforge.errors import DataError, ReadError, SarforgeError
+from sarforge.io.image import Window
+from sarforge.io.labels.legend import NO_CODE, Legend, colour_codes
+
+MAX_WHOLE_PIXELS = 2**29
+"""Only a TIFF is read by window. Other formats are held in memory, up to this size."""
+LOWEST_HEIGHT_M = -999.0
+"""This and anything lower, such as −9999 or −32768, stands for nodata."""
+_DRIVERS = {b"II": "GTiff", b"MM": "GTiff", b"\x89P": "PNG", b"BM": "BMP", b"GI": "GIF"}
+
+
+@dataclass(frozen=True, eq=False)
+class LabelFile:
+    name: str
+    shape: tuple[int, int]
+    read_window: Callable[[Window], np.ndarray]
+    """(bands, rows, cols), as stored."""
+    nodata: float | None = None
+    palette: Mapping[int, Sequence[int]] = field(default_factory=dict)
+
+    def stored(self, window: Window | None = None) -> np.ndarray:
+        with _reading(self.name):
+            return self.read_window(window or Window(0, 0, *self.shape))
+
+    def codes(self, window: Window | None = None, by_palette_index: bool = False) -> np.ndarray:
+        """(rows, cols) int64 value or colour of each pixel; negative at the file's own nodata."""
+        bands = self.stored(window)
+        has_alpha = len(bands) in (2, 4)
+        if has_alpha and (bands.dtype != np.uint8 or not np.isin(bands[-1], (0, 255)).all()):
+            raise DataError(f"{self.name}: has {len(bands)} bands. A mask has one, or is RGB.")
+        missing = bands[-1] == 0 if has_alpha else np.zeros(bands.shape[1:], bool)
+        bands = bands[:-1] if has_alpha else bands
+        missing |= ~np.isfinite(bands).all(0) | (bands == self.nodata).all(0) | (bands < 0).any(0)
+        bands = np.where(missing, 0, bands)
+        if bands.dtype.kind == "f" and ((bands % 1 != 0) | (bands >= 2**31)).any():
+            raise DataError(f"{self.name}: holds fractions, and a mask holds class numbers.")
+        codes = colour_codes(bands) if len(bands) == 3 else bands[0].astype(np.int64)
+        if self.palette and not by_palette_index:
+            codes = self.palette_codes().take(codes, mode="clip")
+        return np.where(missing, NO_CODE, codes)
+
+    def palette_codes(self) -> np.ndarray:
+        return colour_codes(np.array([self.palette[i][:3] for i in sorted(self.palette)]).T)
+
+    def mask(self, legend: Legend, window: Window | None = None) -> np.ndarray:
+        """(rows, cols) uint8 class index, or `UNLABELLED`."""
+        return legend.indices(self.codes(window, legend.by_palette_index), self.name)
+
+    def height(self, window: Window | None = None, nodata: float | None = None) -> np.ndarray:
+        """(rows, cols) float32 metres; NaN at the file's own nodata and at `nodata`."""
+        bands = self.stored(window)
+        if len(bands) > 1 and (len(bands) == 2 or (bands[:3] != bands[0]).any()):
+            raise DataError(f"{self.name}: has {len(bands)} bands. A height map has one.")
+        stored = bands[0]
+        known = np.isfinite(stored) & (stored != self.nodata) & (stored != nodata)
+        known &= (stored > LOWEST_HEIGHT_M) & (stored < 1e30)
+        return np.where(known, stored, np.nan).astype(np.float32)
+
+
+def open_label(uri: storage.Uri, image_shape: Sequence[int] | None = None) -> LabelFile:
+    """Open a mask or height file. `image_shape` ends in the rows and columns that it must have."""
+    name = storage.redact(uri)
+    with storage.open_file(uri) as file:
+        start = file.read(6)
+    with _reading(name):
+        if start == b"\x93NUMPY":
+            label = _of_array(name, np.load(io.BytesIO(storage.read_bytes(uri))))
+        elif start == b"MATLAB":
+            label = _of_array(name, _matlab_array(name, storage.read_bytes(uri)))
+        elif start[:2] in _DRIVERS:
+            label = _of_raster(uri, _DRIVERS[start[:2]])
+        else:
+            raise ReadError(f"{name}: not a label file. Save it as PNG, GeoTIFF, .npy or .mat.")
+    if image_shape is not None and label.shape != tuple(image_shape[-2:]):
+        raise DataError(
+            f"{name}: the label is {label.shape[0]}×{label.shape[1]} and its image is "
+            f"{image_shape[-2]}×{image_shape[-1]}. Resample the label to the image's grid."
+        )
+    return label
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*no geotransform")
+            yield
+    except SarforgeError:
+        raise
+    except Exception as error:  # each decoder has its own errors for a damaged file
+        raise ReadError(f"{name}: damaged label file ({error.__cause__ or error}).") from None
+
+
+def _of_array(name: str, array: np.ndarray, **declared: Any) -> LabelFile:
+    if array.ndim == 3 and array.shape[2] <= 4 < array.shape[0]:
+        array = array.transpose(2, 0, 1)
+    bands = array[None] if array.ndim == 2 else array
+    if (
+        bands.ndim != 3
+        or not 0 < len(bands) <= 4
+        or not bands.size
+        or bands.dtype.kind not in "buif"
+    ):
+        raise DataError(f"{name}: holds {array.dtype} of shape {array.shape}, not a label image.")
+    return LabelFile(name, bands.shape[1:], lambda w: bands[(slice(None), *w.slices)], **declared)
+
+
+def _matlab_array(name: str, content: bytes) -> np.ndarray:
+    if content.startswith(b"MATLAB 7.3"):
+        import h5py
+
+        with h5py.File(io.BytesIO(content)) as file:
+            own = (key for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink))
+            arrays = {
+                key: item[()].T
+                for key in own
+                if isinstance(item := file[key], h5py.Dataset)
+                and not (item.is_virtual or item.external or item.size > MAX_WHOLE_PIXELS)
+            }
+    else:
+        from scipy.io import loadmat
+
+        arrays = loadmat(io.BytesIO(content))
+    images = {k: a for k, a in arrays.items() if np.ndim(a) >= 2 and min(a.shape[:2]) > 4}
+    if len(images) != 1:
+        raise DataError(
+            f"{name}: holds {len(images)} images ({', '.join(images)}). Save the label alone."
+        )
+    return next(iter(images.values()))
+
+
+def _of_raster(uri: storage.Uri, driver: str) -> LabelFile:
+    import rasterio
+
+    def opener(path: str, mode: str = "rb") -> Any:
+        if path != "label":  # sidecars, which could point anywhere
+            raise FileNotFoundError(path)
+        return storage.open_file(uri)
+
+    def read_window(window: Window) -> np.ndarray:
+        with rasterio.open("label", driver=driver, opener=opener) as raster:
+            return raster.read(window=tuple((part.start, part.stop) for part in window.slices))
+
+    name = storage.redact(uri)
+    # GDAL's fast path for whole PNGs fills a truncated file with zeros and says nothing.
+    with (
+        rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM="NO"),
+        rasterio.open("label", driver=driver, opener=opener) as raster,
+    ):
+        if raster.count > 4 or "complex" in raster.dtypes[0]:
+            raise DataError(f"{name}: has {raster.count} {raster.dtypes[0]} bands: not a label.")
+        paletted = raster.colorinterp[0].name == "palette"
+        declared = {"nodata": raster.nodata, "palette": raster.colormap(1) if paletted else {}}
+        if driver == "GTiff":
+            return LabelFile(name, raster.shape, read_window, **declared)
+        if raster.width * raster.height > MAX_WHOLE_PIXELS:
+            raise ReadError(f"{name}: over the limit of {MAX_WHOLE_PIXELS:,} pixels. Use GeoTIFF.")
+        return _of_array(name, raster.read(), **declared)

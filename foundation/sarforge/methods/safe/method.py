@@ -1,0 +1,196 @@
+"""SAFE, a masked Siamese network for SAR (Muzeau et al., arXiv 2407.00851).
+
+A student that sees speckled, masked views learns the prototype assignment that a slowly moving
+teacher gives to a despeckled one.
+"""
+
+import copy
+import itertools
+import math
+from typing import Annotated, Any, Literal
+
+import torch
+import torch.nn.functional as F
+from pydantic import BeforeValidator, Field, PositiveInt
+from torch import Tensor, nn
+
+from sarforge.core.distributed import all_gather, rank
+from sarforge.core.rng import SampleRng
+from sarforge.data.batch import Batch
+from sarforge.errors import ConfigError
+from sarforge.losses import prototypes
+from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
+from sarforge.methods.safe.neighbours import NeighbourGraph, NeighboursConfig
+from sarforge.nets.backbones.convnet import ConvNet, ConvNetConfig
+from sarforge.nets.backbones.vit import Vit, VitConfig
+from sarforge.nets.base import Network
+from sarforge.nets.layers.mlp import mlp
+from sarforge.transforms.views import ViewsConfig, make_views, thumbnails
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+def _encoder_config(values: Any) -> Any:
+    """Chooses the schema by name first, so that an error speaks of that network's keys alone."""
+    if not isinstance(values, dict):
+        return values
+    return (ConvNetConfig if values.get("name") == "convnet" else VitConfig).model_validate(values)
+
+
+class SafeConfig(MethodConfig):
+    """The defaults are the published settings."""
+
+    name: Literal["safe"] = "safe"
+    network: Annotated[VitConfig | ConvNetConfig, BeforeValidator(_encoder_config)] = VitConfig()
+    views: ViewsConfig = ViewsConfig()
+    head: tuple[PositiveInt, ...] = (2048, 2048, 256)
+    """Widths of the projection MLP, whose output is normalised."""
+    prototype_width: PositiveInt = 192
+    prototypes: int = Field(512, ge=2)
+    teacher_temperature: float = Field(0.04, gt=0)
+    student_temperature: float = Field(0.1, gt=0)
+    lambda_entropy: float = Field(1.0, ge=0)
+    momentum: tuple[Share, Share] = (0.9995, 1.0)
+    """The teacher's, at the start and at the end."""
+    sinkhorn: int = Field(0, ge=0)
+    """Iterations that balance the teacher's targets over the prototypes."""
+    neighbours: NeighboursConfig | None = None
+    """If set, a sample's target comes from look-alike samples, and not from itself alone."""
+    lambda_contrast: float = Field(0.0, ge=0)
+    """Weight of an InfoNCE term that picks each sample's target out of the global batch's."""
+    contrast_temperature: float = Field(0.2, gt=0)
+
+
+class _Branch(nn.Module):
+    """An encoder and its head. The teacher is a moving average of both."""
+
+    def __init__(self, config: SafeConfig) -> None:
+        super().__init__()
+        network = config.network
+        self.encoder = Vit(network) if isinstance(network, VitConfig) else ConvNet(network)
+        widths = [self.encoder.width, *config.head]
+        self.mlp = mlp(widths)
+        self.last = nn.Linear(widths[-1], config.prototype_width, bias=False)
+
+    def project(self, features: Tensor) -> Tensor:
+        """float32 unit vectors."""
+        learned = features[:, : self.encoder.width]
+        return F.normalize(self.last(F.normalize(self.mlp(learned))).float())
+
+
+class Safe(Method):
+    Config = SafeConfig
+
+    def __init__(self, config: SafeConfig, data: DataSummary) -> None:
+        super().__init__()
+        self.config = config
+        self.pairs_channels = config.views.teacher_channel == "other"
+        if self.pairs_channels and config.network.channels > 1:
+            raise ConfigError(
+                "method.views.teacher_channel=other shows each branch one channel. "
+                "Set method.network.channels=1."
+            )
+        self.student = _Branch(config)
+        self.teacher = copy.deepcopy(self.student).requires_grad_(False)
+        self.prototypes = nn.Parameter(
+            F.normalize(torch.randn(config.prototypes, config.prototype_width))
+        )
+        self.graph = None
+        if config.neighbours is not None:
+            key_width = config.network.channels * config.neighbours.thumbnail**2
+            self.graph = NeighbourGraph(config.neighbours, key_width, config.prototype_width)
+        multiple = self.student.encoder.multiple
+        for size in {config.views.global_size, *config.views.student_sizes}:
+            if size > data.patch or size % multiple:
+                raise ConfigError(
+                    f"method.views: a view of {size} pixels must fit in data.patch={data.patch} "
+                    f"and be a multiple of the token size, {multiple}."
+                )
+
+    def _encode_student(self, views: list[Tensor], draws: SampleRng) -> Tensor:
+        """(views × batch, width). Views of one size go through together."""
+        features = []
+        for _, group in itertools.groupby(views, key=lambda view: view.shape):
+            alike = list(group)
+            masks = draws.for_copies(len(alike))
+            features.append(
+                self.student.encoder.encode(torch.cat(alike), masks, self.config.views.token_drop)
+            )
+        return torch.cat(features)
+
+    def _targets(self, own: Tensor, batch: Batch, draws: SampleRng) -> Tensor:
+        if self.graph is None:
+            return own
+        config = self.config
+        keys = thumbnails(batch, config.views, config.network.scaling, self.graph.config.thumbnail)
+        self.graph.add(batch.ids, keys, own)
+        return self.graph.positives(batch.ids, own, draws)
+
+    def forward(self, batch: Batch) -> Losses:
+        config, draws = self.config, SampleRng(batch.keys)
+        in_float32 = _without_autocast(batch.keys.device)
+        with torch.no_grad():
+            views = make_views(batch, config.views, config.network.scaling, draws)
+            teacher_features = self.teacher.encoder.encode(views.teacher)
+            teacher = self.teacher.project(teacher_features)
+        features = self._encode_student(list(views.student.values()), draws)
+        student = self.student.project(features).unflatten(0, (-1, len(batch)))
+        with in_float32:
+            self.student.encoder.watch_pair(features[: len(batch)], teacher_features)
+            directions = F.normalize(self.prototypes).T
+            with torch.no_grad():
+                wanted = self._targets(teacher, batch, draws)
+                targets = prototypes.sinkhorn(
+                    wanted @ directions, config.teacher_temperature, config.sinkhorn
+                )
+                diagnostics = {
+                    "prototype_use": prototypes.prototype_use(teacher @ directions),
+                    "effective_rank": prototypes.effective_rank(teacher),
+                }
+            log_assignments = torch.log_softmax(
+                student @ directions / config.student_temperature, -1
+            )
+            terms = {
+                "cross_entropy": prototypes.cross_entropy(targets, log_assignments),
+                "entropy": prototypes.mean_entropy(log_assignments.exp()),
+            }
+            if config.lambda_contrast:
+                terms["contrast"] = _contrast(student, wanted, config.contrast_temperature)
+        weights = {"entropy": -config.lambda_entropy, "contrast": config.lambda_contrast}
+        return Losses(terms, weights, diagnostics)
+
+    @torch.no_grad()
+    def after_step(self, progress: float) -> None:
+        first, last = self.config.momentum
+        momentum = last + (first - last) * (1 + math.cos(math.pi * progress)) / 2
+        for teacher, student in zip(
+            self.teacher.parameters(), self.student.parameters(), strict=True
+        ):
+            teacher.lerp_(student, 1 - momentum)
+
+    def frozen(self) -> Network:
+        """The student, since it is the one that has learned from speckled images."""
+        return self.student.encoder
+
+    def warm_start_targets(self) -> list[Network]:
+        return [self.student.encoder, self.teacher.encoder]
+
+    def blocks(self) -> list[nn.Module]:
+        encoders = (self.student.encoder, self.teacher.encoder)
+        return [block for e in encoders if isinstance(e, Vit) for block in e.backbone.blocks]
+
+    def previews(self, batch: Batch) -> dict[str, Tensor]:
+        scaling = self.config.network.scaling
+        views = make_views(batch, self.config.views, scaling, SampleRng(batch.keys))
+        images = {"patch": scaling(batch.pixels), "teacher": views.teacher, **views.student}
+        return {name: image[:, 0] for name, image in images.items()}
+
+
+def _contrast(student: Tensor, wanted: Tensor, temperature: float) -> Tensor:
+    """InfoNCE of (views, batch, width) projections against all workers' targets."""
+    log_picks = torch.log_softmax(student @ all_gather(wanted).T / temperature, -1)
+    return -log_picks.diagonal(rank() * len(wanted), 1, 2).mean()
+
+
+def _without_autocast(device: torch.device) -> torch.autocast:
+    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)

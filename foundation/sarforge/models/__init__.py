@@ -1,0 +1,1 @@
+"""Frozen models: the checkpoint format, loading, the registry, import and export."""

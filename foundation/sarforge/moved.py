@@ -1,0 +1,135 @@
+"""Import paths of earlier releases, and where their code is now.
+
+`install` makes each old module an alias of its new one. A package's entry also covers the modules
+inside it. A module that has lost a name to another gets it back by `__getattr__ = renamed(...)`.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+
+MODULES = {
+    "sarforge.batch": "sarforge.data.batch",
+    "sarforge.card": "sarforge.models.card",
+    "sarforge.checkpoint": "sarforge.models.checkpoint",
+    "sarforge.distributed": "sarforge.core.distributed",
+    "sarforge.draws": "sarforge.core.rng",
+    "sarforge.export": "sarforge.models.export",
+    "sarforge.fingerprint": "sarforge.data.fingerprint",
+    "sarforge.image": "sarforge.io.image",
+    "sarforge.import_merlin": "sarforge.models.import_merlin",
+    "sarforge.inference.embeddings": "sarforge.outputs.embeddings",
+    "sarforge.inference.geotiff": "sarforge.outputs.geotiff",
+    "sarforge.inference.staging": "sarforge.outputs.staging",
+    "sarforge.inference.tiles": "sarforge.data.tiling",
+    "sarforge.labels": "sarforge.io.labels",
+    "sarforge.methods.neighbours": "sarforge.methods.safe.neighbours",
+    "sarforge.methods.safe_views": "sarforge.transforms.views",
+    "sarforge.model": "sarforge.models.frozen",
+    "sarforge.nets.batch_norm": "sarforge.nets.layers.batch_norm",
+    "sarforge.nets.convnet": "sarforge.nets.backbones.convnet",
+    "sarforge.nets.dilated": "sarforge.nets.dense.dilated",
+    "sarforge.nets.encoder": "sarforge.nets.backbones.encoder",
+    "sarforge.nets.im2height": "sarforge.nets.dense.im2height",
+    "sarforge.nets.lanet": "sarforge.nets.dense.lanet",
+    "sarforge.nets.layout": "sarforge.nets.embedding.layout",
+    "sarforge.nets.mlp": "sarforge.nets.layers.mlp",
+    "sarforge.nets.multitask": "sarforge.nets.dense.multitask",
+    "sarforge.nets.neck": "sarforge.nets.embedding.neck",
+    "sarforge.nets.segmenter": "sarforge.nets.dense.segmenter",
+    "sarforge.nets.timm_model": "sarforge.nets.backbones.timm_model",
+    "sarforge.nets.unet": "sarforge.nets.backbones.unet",
+    "sarforge.nets.upsampling": "sarforge.nets.layers.upsampling",
+    "sarforge.nets.vit": "sarforge.nets.backbones.vit",
+    "sarforge.nets.vit_block": "sarforge.nets.layers.vit_block",
+    "sarforge.nets.whitening": "sarforge.nets.embedding.whitening",
+    "sarforge.progress": "sarforge.core.progress",
+    "sarforge.records": "sarforge.core.records",
+    "sarforge.references": "sarforge.models.registry.references",
+    "sarforge.registry": "sarforge.models.registry",
+    "sarforge.settings": "sarforge.core.settings",
+    "sarforge.signal.windows": "sarforge.transforms.windows",
+    "sarforge.storage_errors": "sarforge.storage.failures",
+    "sarforge.text": "sarforge.core.text",
+    "sarforge.uris": "sarforge.storage.uris",
+    "sarforge_eval.data": "sarforge_eval.datasets",
+    "sarforge_eval.dense": "sarforge_eval.probes.dense",
+    "sarforge_eval.fitting": "sarforge_eval.probes.fitting",
+    "sarforge_eval.probes.chip_features": "sarforge_eval.probes.chips.features",
+    "sarforge_eval.probes.draws": "sarforge_eval.probes.chips.draws",
+    "sarforge_eval.probes.few_shot": "sarforge_eval.probes.chips.few_shot",
+    "sarforge_eval.probes.finetune": "sarforge_eval.probes.chips.finetune",
+    "sarforge_eval.probes.height": "sarforge_eval.probes.dense.height",
+    "sarforge_eval.probes.knn": "sarforge_eval.probes.chips.knn",
+    "sarforge_eval.probes.linear": "sarforge_eval.probes.chips.linear",
+    "sarforge_eval.probes.segment": "sarforge_eval.probes.dense.segment",
+    "sarforge_eval.probes.supervised": "sarforge_eval.probes.chips.supervised",
+    "sarforge_platform.card_results": "sarforge_platform.cli.card_results",
+    "sarforge_platform.cluster": "sarforge_platform.ray.cluster",
+    "sarforge_platform.evaluate": "sarforge_platform.ray.evaluate",
+    "sarforge_platform.infer": "sarforge_platform.predict",
+    "sarforge_platform.ingest.parallel": "sarforge_platform.ray.map",
+    "sarforge_platform.inspection": "sarforge_platform.cli.inspection",
+    "sarforge_platform.shards": "sarforge.data.shards",
+    "sarforge_platform.stream.ray_blocks": "sarforge_platform.ray.stream",
+    "sarforge_platform.train.on_ray": "sarforge_platform.train.ray.driver",
+    "sarforge_platform.train.placement": "sarforge_platform.train.ray.placement",
+    "sarforge_platform.train.ray_backend": "sarforge_platform.train.ray.backend",
+    "sarforge_platform.train.ray_storage": "sarforge_platform.train.ray.storage",
+    "sarforge_platform.train.ray_supervisor": "sarforge_platform.train.ray.supervisor",
+    "sarforge_platform.train.ray_trainer": "sarforge_platform.train.ray.trainer",
+    "sarforge_platform.train.ray_worker": "sarforge_platform.train.ray.worker",
+}
+
+NAMES = {
+    "sarforge.draws:Draws": "sarforge.core.rng:SampleRng",
+}
+"""Names that were changed, or that went elsewhere than the rest of their module."""
+
+
+def current_name(module: str) -> str:
+    """The present name of a module, which is its own unless it has moved."""
+    old = module
+    while old and old not in MODULES:
+        old = old.rpartition(".")[0]
+    return MODULES[old] + module.removeprefix(old) if old else module
+
+
+def renamed(module: str) -> Callable[[str], Any]:
+    """A module-level `__getattr__` that finds the names which `module` once had."""
+
+    def find(name: str) -> Any:
+        for old, new in NAMES.items():
+            old_module, _, old_name = old.partition(":")
+            if old_name == name and current_name(old_module) == module:
+                return resolve_name(new)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
+
+
+class _AliasFinder(MetaPathFinder, Loader):
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if not fullname.startswith("sarforge") or (new := current_name(fullname)) == fullname:
+            return None
+        return ModuleSpec(fullname, self) if find_spec(new) else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        new = import_module(current_name(module.__name__))
+        vars(new).setdefault("__getattr__", renamed(new.__name__))
+        # An import returns whatever `sys.modules` holds once the loader is done.
+        sys.modules[module.__name__] = new
+
+
+def install() -> None:
+    # It goes first, or a module of a moved package would be run again under its old name.
+    if not any(isinstance(finder, _AliasFinder) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _AliasFinder())

@@ -1,0 +1,1 @@
+"""Networks that predict a class or a height for each pixel."""

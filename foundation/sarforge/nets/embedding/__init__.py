@@ -1,0 +1,1 @@
+"""The layers between an encoder's last map and its embedding."""

@@ -1,0 +1,30 @@
+"""Where things lie in an image, as the second part of a frozen embedding."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from sarforge.nets.embedding.whitening import Whitening
+
+WIDTH = 384
+"""A random projection keeps cosines, and makes the whitening cheap."""
+
+
+class Layout(nn.Module):
+    """A map's cells side by side, whitened by the gaps between two views. No loss shapes it.
+
+    A learned embedding forgets an object's pose. This keeps it, so that two images of one object
+    in about one pose are closer still.
+    """
+
+    projection: Tensor
+
+    def __init__(self, features: int, epsilon: float) -> None:
+        super().__init__()
+        self.register_buffer("projection", torch.randn(features, WIDTH) / WIDTH**0.5)
+        self.whitening = Whitening(WIDTH, epsilon, of_differences=True)
+
+    def forward(self, cells: Tensor) -> Tensor:
+        """(batch, WIDTH) from (batch, channels, rows, cols), pooled 2×2 to give `features`."""
+        cells = cells.detach() if self.whitening.training else cells
+        return self.whitening(F.avg_pool2d(cells, 2).flatten(1) @ self.projection)

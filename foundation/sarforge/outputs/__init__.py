@@ -1,0 +1,1 @@
+"""The files that inference writes: GeoTIFF maps and tables of embeddings."""

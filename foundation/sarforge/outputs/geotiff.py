@@ -1,0 +1,94 @@
+"""Writing a scene's maps as GeoTIFF files, block by block."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import rasterio
+from rasterio.control import GroundControlPoint
+from rasterio.crs import CRS
+from rasterio.errors import NotGeoreferencedWarning
+
+from sarforge.data.tiling import Maps
+from sarforge.io.image import Georeference, Window
+from sarforge.io.scene import Scene
+from sarforge.outputs.staging import staged
+
+LAYERS = ("reflectivity", "probabilities", "classes", "height_m")
+NO_CLASS = 255
+# GDAL's default is a share of the machine's memory, which a large scene would fill.
+_CACHE_BYTES = 32 * 2**20
+
+
+def _placement(georeference: Georeference | None) -> dict[str, Any]:
+    if georeference is None:
+        return {}
+    crs = CRS.from_wkt(georeference.crs) if georeference.crs else CRS()
+    if georeference.transform:
+        return {"crs": crs, "transform": rasterio.Affine(*georeference.transform)}
+    return {"crs": crs, "gcps": [GroundControlPoint(*point) for point in georeference.gcps]}
+
+
+def _band_names(layer: str, count: int, scene: Scene, classes: Sequence[str]) -> list[str]:
+    if layer == "reflectivity":
+        return [f"{name} intensity".strip() for name in scene.polarisations or [""] * count]
+    if layer == "probabilities":
+        return list(classes) if len(classes) == count else list(map(str, range(count)))
+    return [layer]
+
+
+@contextmanager
+def _created(uri: str, scene: Scene, like: np.ndarray) -> Iterator[Any]:
+    """Uncompressed, since a compressed block that is written in two parts is stored twice."""
+    side = min(256, max(scene.shape[1:]) + -max(scene.shape[1:]) % 16)
+    with staged(uri) as path:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            dataset = rasterio.open(
+                path,
+                "w",
+                driver="GTiff",
+                height=scene.shape[1],
+                width=scene.shape[2],
+                count=len(like),
+                dtype=like.dtype,
+                nodata=NO_CLASS if like.dtype == np.uint8 else np.nan,
+                tiled=True,
+                blockxsize=side,
+                blockysize=side,
+                interleave="band",
+                bigtiff="if_safer",
+                **_placement(scene.georeference),
+            )
+        with dataset:
+            yield dataset
+        # GDAL only logs a failure to flush its cache, as on a full disk.
+        if path.stat().st_size < len(like) * like.itemsize * scene.shape[1] * scene.shape[2]:
+            raise OSError("it came out incomplete")
+
+
+def _with_classes(maps: Maps) -> Maps:
+    if (probabilities := maps.get("probabilities")) is None:
+        return maps
+    classes = np.where(np.isnan(probabilities[:1]), NO_CLASS, probabilities.argmax(0))
+    return maps | {"classes": classes.astype(np.uint8)}
+
+
+def write_maps(
+    stem: str, scene: Scene, blocks: Iterable[tuple[Window, Maps]], classes: Sequence[str] = ()
+) -> list[str]:
+    """Write `<stem>.<layer>.tif` for each map, placed like the scene. Returns the URIs."""
+    datasets = {}
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), ExitStack() as files:
+        for window, maps in blocks:
+            for layer, block in _with_classes(maps).items():
+                if (uri := f"{stem}.{layer}.tif") not in datasets:
+                    dataset = datasets[uri] = files.enter_context(_created(uri, scene, block))
+                    dataset.descriptions = _band_names(layer, len(block), scene, classes)
+                    if layer == "classes":
+                        dataset.update_tags(**{f"CLASS_{i}": n for i, n in enumerate(classes)})
+                area = tuple((part.start, part.stop) for part in window.slices)
+                datasets[uri].write(block, window=area)
+    return list(datasets)

@@ -1,0 +1,1 @@
+"""Random crops and views of whole batches, made on the training device."""
