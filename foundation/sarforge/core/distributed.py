@@ -3,13 +3,20 @@
 The trainer averages gradients over workers. So the mean over workers of what a method returns must
 be the loss of the global batch: either a plain local mean, or one global value that every worker
 computes through these functions. All workers must make the same calls in the same order.
+
+Workers hold unequal shares of a batch that their number does not divide. The trainer and these
+functions then weigh each worker by its share, so a method need not know.
 """
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+_shares: tuple[int, ...] = ()
 
 
 def world_size() -> int:
@@ -18,6 +25,32 @@ def world_size() -> int:
 
 def rank() -> int:
     return dist.get_rank() if dist.is_initialized() else 0
+
+
+@contextmanager
+def batch_shares(samples: Sequence[int]) -> Iterator[None]:
+    """Within this block, worker i holds `samples[i]` of the global batch."""
+    global _shares
+    before, _shares = _shares, tuple(samples)
+    try:
+        yield
+    finally:
+        _shares = before
+
+
+def worker_weight() -> float:
+    """This worker's share of the batch over the mean share."""
+    return _shares[rank()] * len(_shares) / sum(_shares) if _shares else 1.0
+
+
+def row_counts(own: int) -> list[int]:
+    """How many rows each worker has of something that this worker has `own` rows of."""
+    return [own * share // _shares[rank()] for share in _shares] or [own] * world_size()
+
+
+def first_row(own: int) -> int:
+    """Where this worker's `own` rows start in what `all_gather` returns."""
+    return sum(row_counts(own)[: rank()])
 
 
 class _Sum(torch.autograd.Function):
@@ -35,13 +68,16 @@ class _Sum(torch.autograd.Function):
 class _Gather(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, local: Tensor) -> Tensor:
-        parts = [local.new_empty(local.shape) for _ in range(world_size())]
+        ctx.counts = counts = row_counts(len(local))
+        if missing := max(counts) - len(local):  # gloo gathers only tensors of one shape
+            local = torch.cat([local, local.new_zeros(missing, *local.shape[1:])])
+        parts = [local.new_empty(local.shape) for _ in counts]
         dist.all_gather(parts, local.contiguous())
-        return torch.cat(parts)
+        return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)])
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _Sum.apply(gradient).chunk(world_size())[rank()]
+        return _Sum.apply(gradient).split(ctx.counts)[rank()]
 
 
 def all_sum(local: Tensor) -> Tensor:
@@ -49,7 +85,8 @@ def all_sum(local: Tensor) -> Tensor:
 
 
 def all_mean(local: Tensor) -> Tensor:
-    return all_sum(local) / world_size()
+    """The mean over the global batch, from each worker's mean over its own samples."""
+    return all_sum(local * (worker_weight() / world_size())) if world_size() > 1 else local
 
 
 def all_gather(local: Tensor) -> Tensor:
@@ -62,5 +99,5 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
 
     `weights` has the shape of `values` and carries no gradient. Zero if no worker has any weight.
     """
-    total = all_mean(weights.sum(dtype=torch.float32))
+    total = all_sum(weights.sum(dtype=torch.float32)) * (worker_weight() / world_size())
     return (values * weights).sum() / total.clamp_min(1e-12)

@@ -50,7 +50,8 @@ class SampleRng:
     def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
         """(batch, *shape) float32 in [low, high)."""
         unit = self._units(math.prod(shape))
-        return (low + (high - low) * unit).reshape(len(self._keys), *shape)
+        values = unit if (low, high) == (0, 1) else low + (high - low) * unit
+        return values.reshape(len(self._keys), *shape)
 
     def chance(self, probability: float, *shape: int) -> Tensor:
         """(batch, *shape) bool."""

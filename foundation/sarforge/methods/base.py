@@ -59,6 +59,8 @@ class Method(nn.Module):
     Config: ClassVar[type[MethodConfig]]
     has_idle_parameters = False
     """True if a step can leave parameters without a gradient. The optimiser then skips them."""
+    wants_diagnostics = True
+    """The trainer sets this at each step. While it is False, `Losses.diagnostics` may be empty."""
     pairs_channels = False
     """True if batches are to hold two random channels of each sample, for a one-channel network."""
 

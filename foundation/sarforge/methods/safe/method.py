@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from pydantic import BeforeValidator, Field, PositiveInt
 from torch import Tensor, nn
 
-from sarforge.core.distributed import all_gather, rank
+from sarforge.core.distributed import all_gather, first_row
 from sarforge.core.rng import SampleRng
 from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
@@ -143,10 +143,10 @@ class Safe(Method):
                 targets = prototypes.sinkhorn(
                     wanted @ directions, config.teacher_temperature, config.sinkhorn
                 )
-                diagnostics = {
-                    "prototype_use": prototypes.prototype_use(teacher @ directions),
-                    "effective_rank": prototypes.effective_rank(teacher),
-                }
+                diagnostics = {}
+                if self.wants_diagnostics:
+                    diagnostics["prototype_use"] = prototypes.prototype_use(teacher @ directions)
+                    diagnostics["effective_rank"] = prototypes.effective_rank(teacher)
             log_assignments = torch.log_softmax(
                 student @ directions / config.student_temperature, -1
             )
@@ -163,10 +163,8 @@ class Safe(Method):
     def after_step(self, progress: float) -> None:
         first, last = self.config.momentum
         momentum = last + (first - last) * (1 + math.cos(math.pi * progress)) / 2
-        for teacher, student in zip(
-            self.teacher.parameters(), self.student.parameters(), strict=True
-        ):
-            teacher.lerp_(student, 1 - momentum)
+        teacher: list[Tensor] = list(self.teacher.parameters())
+        torch._foreach_lerp_(teacher, list(self.student.parameters()), 1 - momentum)
 
     def frozen(self) -> Network:
         """The student, since it is the one that has learned from speckled images."""
@@ -189,7 +187,7 @@ class Safe(Method):
 def _contrast(student: Tensor, wanted: Tensor, temperature: float) -> Tensor:
     """InfoNCE of (views, batch, width) projections against all workers' targets."""
     log_picks = torch.log_softmax(student @ all_gather(wanted).T / temperature, -1)
-    return -log_picks.diagonal(rank() * len(wanted), 1, 2).mean()
+    return -log_picks.diagonal(first_row(len(wanted)), 1, 2).mean()
 
 
 def _without_autocast(device: torch.device) -> torch.autocast:

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from sarforge.core.distributed import all_mean, world_size
+from sarforge.core.distributed import all_mean, row_counts, world_size
 
 
 class GlobalBatchNorm(_BatchNorm):
-    """For (batch, features, ...) inputs of equal size on all workers."""
+    """For (batch, features, ...) inputs whose other sizes are equal on all workers."""
 
     def _check_input_dim(self, input: Tensor) -> None:
         """Any number of spatial axes will do."""
@@ -22,7 +22,7 @@ class GlobalBatchNorm(_BatchNorm):
         moments = torch.stack([local_mean.double(), local_variance + local_mean.double() ** 2])
         first, second = all_mean(moments)
         mean, variance = first.float(), (second - first**2).float()
-        self._track(mean, variance, world_size() * input.numel() // input.shape[1])
+        self._track(mean, variance, sum(row_counts(input.numel() // input.shape[1])))
         gain = torch.rsqrt(variance + self.eps) * (self.weight if self.affine else 1)
         offset = (self.bias if self.affine else 0) - mean * gain
         shape = (-1, *[1] * (input.ndim - 2))
