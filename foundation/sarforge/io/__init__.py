@@ -8,14 +8,14 @@ from typing import Any
 from sarforge import storage
 from sarforge.core.settings import validate
 from sarforge.errors import ReadError, StorageError
-from sarforge.io import channels
+from sarforge.io.containers.source import Source
 from sarforge.io.discovery import Discovery, discover
 from sarforge.io.formats import folder_format, open_file
 from sarforge.io.groups import files_of
 from sarforge.io.image import SarImage
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels import channels
 from sarforge.io.scene import Scene
-from sarforge.io.source import Source
 
 __all__ = ["Discovery", "ReadOptions", "Scene", "discover", "open_scenes", "read"]
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from sarforge import storage
 from sarforge.errors import NotFoundError, ReadError, StorageError
+from sarforge.io.containers.source import Source
 from sarforge.io.formats import folder_format, recognise
 from sarforge.io.groups import files_of, group_polarisations
-from sarforge.io.source import Source
 
 # A file so named is a product even if it is empty or damaged, so that opening it names the fault.
 _IMAGE = re.compile(r"\.(np[yz]|jpe?g|png|bmp|tiff?|h5|hdf5|mat|nitf|ntf|cos|vrt)$", re.IGNORECASE)

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import NamedTuple
 
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.options import ReadOptions
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
 
 _TEXT_BYTES = 4096
 
 
 class Format(NamedTuple):
     reader: str
-    """A module of `sarforge.io.readers`."""
+    """A module below `sarforge.io`."""
     recognises: Callable[[Source], bool]
     index_name: str | None = None
     """For a product that is a folder: a pattern for the name of the file that describes it."""
@@ -40,23 +40,25 @@ def _described_by(suffix: str, text: bytes, replacing: bool = False) -> Callable
 
 # In order: signatures, then text, then raw pixels that only a sidecar explains.
 FORMATS = (
-    Format("npy", _starts(rb"\x93NUMPY")),
-    Format("picture", _starts(rb"\xff\xd8\xff|\x89PNG\r\n|BM.{4}\0{4}.{4}[\x0c-\x7c]\0{3}")),
-    Format("tiff", _starts(rb"II[*+]\0|MM\0[*+]")),
-    Format("phoenix", _starts(rb"\s*\[PhoenixHeaderVer")),
-    Format("hdf5", _starts(rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n")),
-    Format("matlab", _starts(rb"MATLAB 5")),
-    Format("sicd", _starts(rb"NITF02|NSIF01")),
-    Format("cosar", _starts(rb".{28}CSAR")),
-    Format("zipped", _starts(rb"PK\x03\x04")),
-    Format("vrt", _holds(b"<VRTDataset")),
-    Format("sentinel1", _holds(b"safe/sentinel-1"), r"manifest\.safe"),
-    Format("radarsat2", _holds(b"rs2/prod/"), r"product\.xml"),
-    Format("terrasarx", _holds(b"<level1Product"), r"(TSX|TDX|PAZ)1_SAR_.*\.xml"),
-    Format("polsarpro", _holds(b"PolarCase"), r"config\.txt"),
-    Format("envi", _described_by(".hdr", b"ENVI", replacing=True)),
-    Format("isce", _described_by(".xml", b"<imageFile")),
-    Format("vrt", _described_by(".vrt", b"<VRTDataset")),
+    Format("readers.npy", _starts(rb"\x93NUMPY")),
+    Format(
+        "readers.picture", _starts(rb"\xff\xd8\xff|\x89PNG\r\n|BM.{4}\0{4}.{4}[\x0c-\x7c]\0{3}")
+    ),
+    Format("readers.tiff", _starts(rb"II[*+]\0|MM\0[*+]")),
+    Format("readers.phoenix", _starts(rb"\s*\[PhoenixHeaderVer")),
+    Format("readers.hdf5", _starts(rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n")),
+    Format("readers.matlab", _starts(rb"MATLAB 5")),
+    Format("readers.sicd", _starts(rb"NITF02|NSIF01")),
+    Format("readers.cosar", _starts(rb".{28}CSAR")),
+    Format("readers.zipped", _starts(rb"PK\x03\x04")),
+    Format("readers.vrt", _holds(b"<VRTDataset")),
+    Format("missions.sentinel1", _holds(b"safe/sentinel-1"), r"manifest\.safe"),
+    Format("missions.radarsat2", _holds(b"rs2/prod/"), r"product\.xml"),
+    Format("missions.terrasarx", _holds(b"<level1Product"), r"(TSX|TDX|PAZ)1_SAR_.*\.xml"),
+    Format("readers.polsarpro", _holds(b"PolarCase"), r"config\.txt"),
+    Format("readers.envi", _described_by(".hdr", b"ENVI", replacing=True)),
+    Format("readers.isce", _described_by(".xml", b"<imageFile")),
+    Format("readers.vrt", _described_by(".vrt", b"<VRTDataset")),
 )
 
 
@@ -81,6 +83,6 @@ def open_file(source: Source, options: ReadOptions) -> list[Scene]:
             "not in a format that SARForge reads, or damaged at its start. "
             "Raw pixels need an ENVI .hdr, an ISCE .xml or a .vrt beside them."
         )
-    reader = import_module(f"sarforge.io.readers.{entry.reader}")
+    reader = import_module(f"sarforge.io.{entry.reader}")
     with source.parsing():
         return list(reader.open_scenes(source, options))

@@ -1,1 +1,1 @@
-"""One module for each format. Each has `open_scenes(source, options) -> list[Scene]`."""
+"""File formats that any sensor may come in. Each has `open_scenes(source, options)`."""

@@ -2,12 +2,12 @@
 
 import struct
 
-from sarforge.io.bands import Bands, check_shape
-from sarforge.io.gdal import Raster
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.bands import Bands, check_shape
+from sarforge.io.containers.gdal import Raster
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
 
 _ANNOTATION_LINES = 4
 

@@ -8,13 +8,13 @@ from itertools import islice
 import h5py
 import numpy as np
 
-from sarforge.io.arrays import Array, is_numeric
-from sarforge.io.hdf5_file import Hdf5File
+from sarforge.io.containers.arrays import Array, is_numeric
+from sarforge.io.containers.hdf5_file import Hdf5File
+from sarforge.io.containers.source import Source
+from sarforge.io.missions import cosmo, iceye, nisar
 from sarforge.io.options import ReadOptions
-from sarforge.io.readers import cosmo, iceye, nisar
+from sarforge.io.pixels.variables import Variable, open_variables
 from sarforge.io.scene import Scene
-from sarforge.io.source import Source
-from sarforge.io.variables import Variable, open_variables
 
 PROVIDERS = (nisar, iceye, cosmo)
 """Each has `from_hdf5(file, options)`, which gives no scene for another provider's file."""

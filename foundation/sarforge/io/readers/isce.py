@@ -2,12 +2,12 @@
 
 import math
 
-from sarforge.io.bands import Bands
-from sarforge.io.gdal import Raster
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.bands import Bands
+from sarforge.io.containers.gdal import Raster
+from sarforge.io.containers.source import Source
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
-from sarforge.io.source import Source
 
 
 def open_bands(source: Source) -> Bands:

@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 from scipy.io import loadmat, whosmat
 
-from sarforge.io.bands import MAX_DECODED_BYTES
+from sarforge.io.containers.bands import MAX_DECODED_BYTES
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.variables import Variable, open_variables
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
-from sarforge.io.variables import Variable, open_variables
 
 _NUMERIC = {
     "double",

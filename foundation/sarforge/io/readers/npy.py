@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib import format as npy_format
 
-from sarforge.io.arrays import array_bands
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.arrays import array_bands
+from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.containers.strided import StridedArray
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
-from sarforge.io.strided import StridedArray
 
 
 class Header(NamedTuple):

@@ -4,13 +4,13 @@ import hashlib
 
 import numpy as np
 
-from sarforge.io.arrays import complex_from
-from sarforge.io.bands import MAX_DECODED_BYTES, check_shape, in_memory
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.arrays import complex_from
+from sarforge.io.containers.bands import MAX_DECODED_BYTES, check_shape, in_memory
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
 
 _END = b"[EndofPhoenixHeader]"
 

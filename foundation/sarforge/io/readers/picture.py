@@ -6,11 +6,17 @@ from collections.abc import Callable
 import numpy as np
 from PIL import BmpImagePlugin, ImageFile, JpegImagePlugin, PngImagePlugin
 
-from sarforge.io.bands import MAX_DECODED_BYTES, Bands, check_shape, in_memory, without_alpha
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.bands import (
+    MAX_DECODED_BYTES,
+    Bands,
+    check_shape,
+    in_memory,
+    without_alpha,
+)
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
 
 _DECODERS: dict[bytes, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
     b"\xff": JpegImagePlugin.JpegImageFile,
@@ -53,7 +59,7 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
     if picture.format == "PNG":
         decoder(io.BytesIO(content)).verify()  # decoding alone skips the pixels' checksums
     if picture.format == "PNG" and content[24] == 16 and content[25] != 0:
-        from sarforge.io.gdal import Raster
+        from sarforge.io.containers.gdal import Raster
 
         bands = Raster(source, "PNG").bands()  # Pillow would cut 16-bit colour to 8 bits
     else:

@@ -5,14 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from sarforge.io.arrays import array_bands
-from sarforge.io.bands import Bands, check_shape, joined
+from sarforge.io.containers.arrays import array_bands
+from sarforge.io.containers.bands import Bands, check_shape, joined
+from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.containers.strided import StridedArray
 from sarforge.io.image import PixelKind, Window
-from sarforge.io.interpret import make_scene
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
-from sarforge.io.strided import StridedArray
 
 _MAX_CONFIG_BYTES = 2**16
 _DUAL_POLARISATIONS = {"pp1": ("HH", "HV"), "pp2": ("VV", "VH"), "pp3": ("HH", "VV")}

@@ -7,16 +7,16 @@ import jbpy
 import numpy as np
 from numpy.polynomial.polynomial import polygrid2d
 
-from sarforge.io.arrays import complex_from
-from sarforge.io.bands import Bands, check_shape
+from sarforge.io.containers.arrays import complex_from
+from sarforge.io.containers.bands import Bands, check_shape
+from sarforge.io.containers.markup import MAX_XML_BYTES, Node, parse_xml
+from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.containers.strided import StridedArray
 from sarforge.io.image import Georeference, Window
-from sarforge.io.interpret import make_scene, sensor_name
-from sarforge.io.markup import MAX_XML_BYTES, Node, parse_xml
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene, sensor_name
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
-from sarforge.io.strided import StridedArray
 
 _COMPONENTS = {"RE32F_IM32F": ">f4", "RE16I_IM16I": ">i2", "AMP8I_PHS8I": "u1"}
 _FILE_LENGTH_FIELD = slice(342, 354)

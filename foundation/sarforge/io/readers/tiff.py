@@ -5,13 +5,13 @@ from functools import partial
 
 from rasterio.enums import Compression
 
-from sarforge.io.bands import MAX_DECODED_BYTES
-from sarforge.io.gdal import Raster, open_tiff
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.bands import MAX_DECODED_BYTES
+from sarforge.io.containers.gdal import Raster, open_tiff
+from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.missions import capella, sentinel1
 from sarforge.io.options import ReadOptions
-from sarforge.io.readers import capella, sentinel1
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
 
 
 def _check_deflated_blocks(raster: Raster) -> None:

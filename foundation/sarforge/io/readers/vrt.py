@@ -12,15 +12,15 @@ from functools import cache
 import numpy as np
 
 from sarforge import storage
-from sarforge.io.arrays import array_bands
-from sarforge.io.bands import Bands, check_shape, joined
+from sarforge.io.containers.arrays import array_bands
+from sarforge.io.containers.bands import Bands, check_shape, joined
+from sarforge.io.containers.markup import Node, read_xml
+from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.containers.strided import StridedArray
 from sarforge.io.image import Georeference, Window
-from sarforge.io.interpret import make_scene
-from sarforge.io.markup import Node, read_xml
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
-from sarforge.io.strided import StridedArray
 
 MAX_SOURCES = 1000
 _MAX_PIXELS_PER_SOURCE_PIXEL = 1000
@@ -84,12 +84,12 @@ def _raw_band(band: Node, dtype: np.dtype, rows: int, cols: int) -> Bands:
 
 def _open_raster(file: Source) -> Bands:
     """The stored bands of a source. Another VRT is not one, so there can be no cycle."""
+    from sarforge.io.containers.gdal import open_tiff
     from sarforge.io.formats import recognise
-    from sarforge.io.gdal import open_tiff
     from sarforge.io.readers import envi, isce
 
     entry = recognise(file)
-    reader = entry.reader if entry else ""
+    reader = entry.reader.removeprefix("readers.") if entry else ""
     if reader == "tiff":
         return open_tiff(file).bands()
     if reader in ("envi", "isce"):

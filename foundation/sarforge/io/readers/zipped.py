@@ -3,13 +3,13 @@
 from dataclasses import replace
 from functools import partial
 
-from sarforge.io.archive import Archive, Member
+from sarforge.io.containers.archive import Archive, Member
+from sarforge.io.containers.source import Source
 from sarforge.io.formats import folder_format, open_file
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.variables import Variable, open_variables
 from sarforge.io.readers.npy import open_array, read_header
 from sarforge.io.scene import Scene
-from sarforge.io.source import Source
-from sarforge.io.variables import Variable, open_variables
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:

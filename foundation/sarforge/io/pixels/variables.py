@@ -4,14 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from sarforge.io import channels
-from sarforge.io.arrays import Array, array_bands
-from sarforge.io.bands import joined
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.arrays import Array, array_bands
+from sarforge.io.containers.bands import joined
+from sarforge.io.containers.source import Source
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels import channels
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import polarisation_in
 from sarforge.io.scene import Scene
-from sarforge.io.source import Source
 
 _SMALLEST_SIDE = 5  # smaller matrices are geometry or settings
 _PAIRS = (("i", "q"), ("re", "im"), ("real", "imag"))

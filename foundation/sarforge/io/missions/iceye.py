@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sarforge.io.bands import joined
-from sarforge.io.hdf5_file import Hdf5File
+from sarforge.io.containers.bands import joined
+from sarforge.io.containers.hdf5_file import Hdf5File
 from sarforge.io.image import Window
-from sarforge.io.interpret import make_scene
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sarforge.io.bands import Bands
+from sarforge.io.containers.bands import Bands
+from sarforge.io.containers.source import Source
 from sarforge.io.image import PixelKind, Window
-from sarforge.io.source import Source
 
 _SAMPLE_SIDE = 192
 _ENOUGH_PIXELS = 2 * _SAMPLE_SIDE**2

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sarforge.io import evidence
-from sarforge.io.arrays import complex_from
-from sarforge.io.bands import Bands
+from sarforge.io.containers.arrays import complex_from
+from sarforge.io.containers.bands import Bands
+from sarforge.io.containers.source import Source
 from sarforge.io.image import PixelKind, Window
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels import evidence
 from sarforge.io.polarisation import polarisation_in
 from sarforge.io.scene import Scene
-from sarforge.io.source import Source
 
 
 def _decide_kind(source: Source, bands: Bands, options: ReadOptions) -> tuple[PixelKind, str]:

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sarforge.io.bands import Bands, check_expansion, check_shape
+from sarforge.io.containers.bands import Bands, check_expansion, check_shape
+from sarforge.io.containers.source import Source
 from sarforge.io.image import Window
-from sarforge.io.source import Source
 
 _MAX_BAND_AXIS = 8  # four polarisations as I and Q
 

@@ -6,9 +6,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sarforge.io.arrays import array_bands
-from sarforge.io.bands import MAX_DECODED_BYTES, Bands
-from sarforge.io.source import RESTORE, Source
+from sarforge.io.containers.arrays import array_bands
+from sarforge.io.containers.bands import MAX_DECODED_BYTES, Bands
+from sarforge.io.containers.source import RESTORE, Source
 
 _MAX_LINK_STEPS = 64
 _MAX_METADATA_BYTES = 64 * 2**20

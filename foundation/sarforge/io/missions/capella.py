@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sarforge.io.gdal import Raster
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.gdal import Raster
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
 

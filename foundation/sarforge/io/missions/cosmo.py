@@ -3,10 +3,10 @@
 import re
 from dataclasses import replace
 
-from sarforge.io import channels
-from sarforge.io.hdf5_file import Hdf5File, as_text
-from sarforge.io.interpret import make_scene
+from sarforge.io.containers.hdf5_file import Hdf5File, as_text
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels import channels
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
 

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sarforge.io import channels
-from sarforge.io.gdal import open_tiff
+from sarforge.io.containers.gdal import open_tiff
+from sarforge.io.containers.markup import Node, read_xml
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.image import PixelKind, Window
-from sarforge.io.interpret import make_scene
-from sarforge.io.markup import Node, read_xml
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels import channels
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
 
 
 def _calibration(product: Node, kind: PixelKind) -> Callable[[Window], np.ndarray] | None:

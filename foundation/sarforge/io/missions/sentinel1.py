@@ -10,17 +10,17 @@ import numpy as np
 from rasterio.crs import CRS
 
 from sarforge import storage
-from sarforge.io import channels
-from sarforge.io.bands import Bands
-from sarforge.io.gdal import Raster, open_tiff
+from sarforge.io.containers.bands import Bands
+from sarforge.io.containers.gdal import Raster, open_tiff
+from sarforge.io.containers.markup import Node, read_xml
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.image import Georeference, Window
-from sarforge.io.interpret import make_scene
-from sarforge.io.markup import Node, read_xml
+from sarforge.io.missions.tops import burst_phase, seconds_between
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels import channels
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
-from sarforge.io.tops import burst_phase, seconds_between
 
 Field = Callable[[Window], np.ndarray]
 _IMAGE = "imageAnnotation/imageInformation"

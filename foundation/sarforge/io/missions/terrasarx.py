@@ -1,14 +1,14 @@
 """A TerraSAR-X, TanDEM-X or PAZ level-1b folder: COSAR if complex, GeoTIFF if detected."""
 
-from sarforge.io import channels
-from sarforge.io.gdal import open_tiff
-from sarforge.io.interpret import make_scene
-from sarforge.io.markup import read_xml
+from sarforge.io.containers.gdal import open_tiff
+from sarforge.io.containers.markup import read_xml
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels import channels
+from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import standard_name
 from sarforge.io.readers import cosar
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE, Source
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from sarforge.errors import ReadError, suggest
+from sarforge.io.containers.source import Source
 from sarforge.io.image import Window
 from sarforge.io.options import ReadOptions
 from sarforge.io.polarisation import in_standard_order
 from sarforge.io.scene import Scene
-from sarforge.io.source import Source
 
 Pixels = tuple[np.ndarray, np.ndarray | None]
 

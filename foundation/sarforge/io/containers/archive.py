@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, BinaryIO
 
 from sarforge.errors import NotFoundError
-from sarforge.io.source import RESTORE, Source, ranged_file
+from sarforge.io.containers.source import RESTORE, Source, ranged_file
 
 MAX_MEMBERS = 20_000
 MAX_MEMBER_BYTES = 16 * 2**30

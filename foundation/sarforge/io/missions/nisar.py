@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from sarforge.io import channels
-from sarforge.io.hdf5_file import Hdf5File
+from sarforge.io.containers.hdf5_file import Hdf5File
+from sarforge.io.containers.source import RESTORE
 from sarforge.io.image import Window
-from sarforge.io.interpret import make_scene, sensor_name
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels import channels
+from sarforge.io.pixels.interpret import make_scene, sensor_name
 from sarforge.io.polarisation import POLARISATIONS
 from sarforge.io.scene import Scene
-from sarforge.io.source import RESTORE
 
 
 def _valid_samples(file: Hdf5File, group: str, rows: int) -> Callable[[Window], np.ndarray] | None:

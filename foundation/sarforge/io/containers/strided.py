@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from sarforge.io.source import RESTORE, Source
+from sarforge.io.containers.source import RESTORE, Source
 
 _MAX_REQUEST_BYTES = 16 * 2**20
 # Bytes that are cheaper to read and drop than to step over with another request.

@@ -20,11 +20,17 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.session import DummySession
 
 from sarforge.errors import SarforgeError
-from sarforge.io.bands import MAX_DECODED_BYTES, Bands, check_expansion, check_shape, without_alpha
-from sarforge.io.evidence import sample
+from sarforge.io.containers.bands import (
+    MAX_DECODED_BYTES,
+    Bands,
+    check_expansion,
+    check_shape,
+    without_alpha,
+)
+from sarforge.io.containers.markup import MAX_XML_BYTES, read_xml
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.image import Georeference, Window
-from sarforge.io.markup import MAX_XML_BYTES, read_xml
-from sarforge.io.source import RESTORE, Source
+from sarforge.io.pixels.evidence import sample
 
 _CACHE_BYTES = 256 * 2**20
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.image import Georeference, Window
-from sarforge.io.source import RESTORE, Source
 
 MAX_SIDE = 1_000_000
 MAX_BANDS = 16

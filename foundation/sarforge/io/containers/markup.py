@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
-from sarforge.io.source import RESTORE, Source
+from sarforge.io.containers.source import RESTORE, Source
 
 MAX_XML_BYTES = 32 * 2**20
 MAX_XML_TAGS = 500_000

@@ -9,8 +9,8 @@ from datetime import datetime
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from sarforge.io.containers.markup import Node
 from sarforge.io.image import Window
-from sarforge.io.markup import Node
 
 _LIGHT_M_PER_S = 299_792_458.0
 

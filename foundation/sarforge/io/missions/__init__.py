@@ -1,0 +1,1 @@
+"""The products of each mission or provider, with their metadata and calibration."""

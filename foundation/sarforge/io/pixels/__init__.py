@@ -1,0 +1,1 @@
+"""What stored numbers mean: their kind, their channels, their nodata and their scale."""
