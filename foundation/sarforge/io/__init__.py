@@ -1,5 +1,6 @@
 """Reading radar products as their providers deliver them (see docs/formats.md)."""
 
+import logging
 import math
 import os
 from dataclasses import replace
@@ -19,6 +20,8 @@ from sarforge.io.scene import Scene
 
 __all__ = ["Discovery", "ReadOptions", "Scene", "discover", "open_scenes", "read"]
 
+logger = logging.getLogger(__name__)
+
 MAX_WHOLE_PIXELS = 2**31
 """Over all channels, for `read`. Windows of a scene have no such limit."""
 
@@ -27,6 +30,7 @@ def read(uri: storage.Uri, **options: Any) -> SarImage:
     """One whole image, with the values and axis order of the file.
 
     `options` are the fields of `ReadOptions`. `open_scenes` reads large scenes by window.
+    Whatever the reader had to guess is logged as a warning, and kept in `SarImage.notes`.
     """
     scene, *others = open_scenes(uri, validate(ReadOptions, options, "sarforge.read"))
     if others:
@@ -40,6 +44,8 @@ def read(uri: storage.Uri, **options: Any) -> SarImage:
             f"{scene.source}: {math.prod(scene.shape):,} pixels are over the limit of "
             f"{MAX_WHOLE_PIXELS:,} for one read. Read windows through sarforge.io.open_scenes."
         )
+    if scene.notes:
+        logger.warning("%s: %s", scene.source, " ".join(scene.notes))
     image = scene.read()
     return replace(image, metadata={**image.metadata, "notes": scene.notes})
 
@@ -80,15 +86,19 @@ def _open_folder(folder: Source, options: ReadOptions) -> list[Scene]:
 
 def _open_group(group: Source, options: ReadOptions) -> list[Scene]:
     """Files that turn out not to be channels of one image stay separate scenes."""
-    opened = [(file, open_file(file, options)) for file in map(Source, files_of(group.uri))]
+    files = [Source(uri) for uri in files_of(group.uri)]
+
+    def open_all(options: ReadOptions) -> list[Scene]:
+        return [scene for file in files for scene in open_file(file, options)]
+
+    scenes = channels.of_one_kind(open_all, options)
     by_part: dict[str, list[Scene]] = {}
-    for _, scenes in opened:
-        for scene in scenes:
-            by_part.setdefault(scene.part, []).append(scene)
+    for scene in scenes:
+        by_part.setdefault(scene.part, []).append(scene)
     if all(map(channels.can_stack, by_part.values())):
         return [channels.stack(group, layers, options) for layers in by_part.values()]
     return [
         replace(scene, source=str(group), part="-".join(filter(None, [scene.part, file.name])))
-        for file, scenes in opened
-        for scene in scenes
+        for file in files
+        for scene in open_file(file, options)
     ]

@@ -7,8 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from sarforge.errors import DataError
+from sarforge.io.pixels.values import contradiction, is_fill
 
 PixelKind = Literal["complex", "amplitude", "intensity", "db"]
+RangeAxis = Literal["rows", "cols"]
+_CHECKED_PIXELS = 4096
 
 
 class Window(NamedTuple):
@@ -50,6 +53,12 @@ class SarImage:
     georeference: Georeference | None = None
     source: str = ""
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    """What the reader decided about an ambiguous file, and on what evidence."""
+    sensor: str | None = None
+    """From the product's metadata."""
+    range_axis: RangeAxis | None = None
+    """The axis along which range runs after `oriented()`; None if unknown or geocoded."""
 
     @property
     def is_complex(self) -> bool:
@@ -78,7 +87,7 @@ class SarImage:
         return self.amplitude() ** 2
 
     def oriented(self) -> "SarImage":
-        """The image with azimuth down the rows and range across the columns."""
+        """The image as models see it. A `transposed` one is turned to azimuth down the rows."""
         if not self.transposed:
             return self
         valid = None if self.valid is None else self.valid.T
@@ -86,11 +95,40 @@ class SarImage:
         return replace(self, data=data, valid=valid, transposed=False, georeference=None)
 
 
+def _checked(image: SarImage) -> SarImage:
+    """Pixels that no reader has seen get a reader's treatment of masks, fill values and kinds."""
+    data, valid = np.ma.getdata(image.data), image.valid
+    missing = np.ma.getmaskarray(image.data)
+    if data.dtype.kind in "if":
+        missing = missing | is_fill(data)
+    if data.dtype.kind in "fc":
+        missing = missing | ~np.isfinite(data)
+    if missing.any():
+        valid = ~missing.any(axis=0) & (True if valid is None else valid)
+    if not image.is_complex:
+        step = max(1, int(np.sqrt(data[0].size / _CHECKED_PIXELS)))
+        sample = data[:, ::step, ::step]
+        usable = sample.any(axis=0) & (True if valid is None else valid[::step, ::step])
+        if cause := contradiction(sample[:, usable], image.kind):
+            raise DataError(
+                f"The array is taken as {image.kind}, but {cause} "
+                "In Python, give the kind as in sarforge.SarImage(array, 'db')."
+            )
+    return (
+        image
+        if data is image.data and valid is image.valid
+        else replace(image, data=data, valid=valid)
+    )
+
+
 def as_image(image: SarImage | np.ndarray) -> SarImage:
-    """A bare (rows, cols) or (channels, rows, cols) array is SLC if complex, else amplitude."""
+    """A bare (rows, cols) or (channels, rows, cols) array is SLC if complex, else amplitude.
+
+    The masked pixels of a masked array are nodata. Values that contradict the kind are refused.
+    """
     if isinstance(image, SarImage):
-        return image
-    data = np.asarray(image)
+        return image if image.source and not np.ma.isMA(image.data) else _checked(image)
+    data = image if np.ma.isMA(image) else np.asarray(image)
     channels_last = data.ndim == 3 and data.shape[2] <= 4 < data.shape[0]
     if data.ndim not in (2, 3) or channels_last or data.size == 0 or data.dtype.kind not in "uifc":
         raise DataError(
@@ -98,4 +136,4 @@ def as_image(image: SarImage | np.ndarray) -> SarImage:
             f"not {data.dtype} of shape {data.shape}. sarforge.read() opens files."
         )
     kind: PixelKind = "complex" if np.iscomplexobj(data) else "amplitude"
-    return SarImage(data.reshape(-1, *data.shape[-2:]), kind)
+    return _checked(SarImage(data.reshape(-1, *data.shape[-2:]), kind))

@@ -6,7 +6,7 @@ from pydantic import NonNegativeInt, field_validator
 
 from sarforge.core.settings import Settings
 from sarforge.errors import suggest
-from sarforge.io.image import PixelKind
+from sarforge.io.image import PixelKind, RangeAxis
 from sarforge.io.polarisation import POLARISATIONS
 
 
@@ -23,8 +23,10 @@ class ReadOptions(Settings):
     """Scale pixels to σ⁰ by the product's own calibration."""
     crop_origin: tuple[NonNegativeInt, NonNegativeInt] | None = None
     """0-based (line, sample) of a Sentinel-1 crop in the swath whose annotation lies beside it."""
+    range_axis: RangeAxis | None = None
+    """Whether range runs down the "rows" or across the "cols" of a file that does not say."""
 
-    @field_validator("pixels", mode="before")
+    @field_validator("pixels", "range_axis", mode="before")
     @classmethod
     def _in_any_case(cls, kind: Any) -> Any:
         return kind.lower() if isinstance(kind, str) else kind

@@ -1,9 +1,9 @@
-"""Polarisation names: transmit, then receive. R and L are circular, as in compact polarimetry."""
+"""Polarisation names: transmit, then receive. R, L and RCM's C are circular."""
 
 import re
 from collections.abc import Iterable
 
-POLARISATIONS = ("HH", "HV", "VH", "VV", "RH", "RV", "LH", "LV")
+POLARISATIONS = ("HH", "HV", "VH", "VV", "RH", "RV", "LH", "LV", "CH", "CV")
 _WORD = re.compile(r"(?<![^\W_])(HH|HV|VH|VV)(?![^\W_])", re.IGNORECASE)
 
 
@@ -16,6 +16,13 @@ def find_polarisation(name: str) -> re.Match[str] | None:
 def polarisation_in(name: str) -> str | None:
     match = find_polarisation(name)
     return match[0].upper() if match else None
+
+
+def band_polarisation(name: str) -> str | None:
+    """The one polarisation in a band's name, which may repeat it and may be circular."""
+    circular = re.findall(r"(?<![^\W_])([RLC]|[RL]C)([HV])(?![^\W_])", name)
+    found = {word.upper() for word in _WORD.findall(name)} | {a[0] + b for a, b in circular}
+    return found.pop() if len(found) == 1 else None
 
 
 def standard_name(text: str) -> tuple[str, ...]:

@@ -1,12 +1,12 @@
 """What a reader returns: a scene whose pixels stay in the file until a window is asked for."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from sarforge.io.image import Georeference, PixelKind, SarImage, Window
+from sarforge.io.image import Georeference, PixelKind, RangeAxis, SarImage, Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,11 @@ class Scene:
     notes: tuple[str, ...] = ()
     """What the reader decided about an ambiguous file, and on what evidence."""
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    range_axis: RangeAxis | None = None
+    """The axis along which range runs after `SarImage.oriented`; None if unknown or geocoded."""
+
+    def noting(self, note: str) -> "Scene":
+        return replace(self, notes=(*self.notes, note))
 
     def read(self, window: Window | None = None) -> SarImage:
         """A window as stored, or the whole scene. Only the whole carries the georeference."""
@@ -50,4 +55,7 @@ class Scene:
             None if window else self.georeference,
             self.source,
             self.metadata,
+            self.notes,
+            self.sensor,
+            self.range_axis,
         )

@@ -8,10 +8,11 @@ import typer
 
 from sarforge import storage
 from sarforge.errors import ConfigError
-from sarforge_platform.cli import read_flags
 from sarforge_platform.cli.output import JsonFlag, ModelOption, emit
+from sarforge_platform.cli.read_flags import with_read_flags
 
 if TYPE_CHECKING:
+    from sarforge.io import ReadOptions
     from sarforge_platform.predict.job import InferOptions
     from sarforge_platform.predict.scenes import Outcome
 
@@ -46,6 +47,7 @@ def _report(outcome: "Outcome", out: str, as_json: bool) -> None:
     emit({"out": storage.redact(out), **outcome.model_dump(), "files": files}, text, as_json)
 
 
+@with_read_flags
 def despeckle(
     sources: Annotated[
         list[str], typer.Argument(metavar="SRC...", help="SLC scenes, folders, or one shard set.")
@@ -57,17 +59,13 @@ def despeckle(
     level: Level = None,
     local: Local = False,
     gpu: Gpu = False,
-    pixels: read_flags.PixelsOption = None,
-    polarisations: read_flags.PolarisationsOption = None,
-    nodata: read_flags.NodataOption = None,
-    part: read_flags.PartOption = None,
-    calibrate: read_flags.CalibrateFlag = False,
+    *,
+    read: "ReadOptions",
     as_json: JsonFlag = False,
 ) -> None:
     """Write the reflectivity of SLC scenes as GeoTIFF, or add it to a shard set as a layer."""
     from sarforge_platform.predict import layer, maps
 
-    read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
     options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
     if not any(map(layer.is_shard_set, sources)):
         _report(maps.despeckle(model, sources, out, options), out, as_json)
@@ -89,6 +87,7 @@ def despeckle(
     emit(asdict(summary), "\n".join(lines), as_json)
 
 
+@with_read_flags
 def predict(
     sources: Sources,
     model: ModelOption,
@@ -107,17 +106,13 @@ def predict(
     level: Level = None,
     local: Local = False,
     gpu: Gpu = False,
-    pixels: read_flags.PixelsOption = None,
-    polarisations: read_flags.PolarisationsOption = None,
-    nodata: read_flags.NodataOption = None,
-    part: read_flags.PartOption = None,
-    calibrate: read_flags.CalibrateFlag = False,
+    *,
+    read: "ReadOptions",
     as_json: JsonFlag = False,
 ) -> None:
     """Write every map that a model gives (classes, height, reflectivity) as GeoTIFF."""
     from sarforge_platform.predict import maps
 
-    read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
     options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
     if refine not in (None, "quadtree"):
         raise ConfigError(f"--refine: there is no '{refine}'. Choose quadtree.")
@@ -129,6 +124,7 @@ def predict(
         _report(maps.predict(model, sources, out, options), out, as_json)
 
 
+@with_read_flags
 def embed(
     sources: Sources,
     model: ModelOption,
@@ -140,16 +136,12 @@ def embed(
     level: Level = None,
     local: Local = False,
     gpu: Gpu = False,
-    pixels: read_flags.PixelsOption = None,
-    polarisations: read_flags.PolarisationsOption = None,
-    nodata: read_flags.NodataOption = None,
-    part: read_flags.PartOption = None,
-    calibrate: read_flags.CalibrateFlag = False,
+    *,
+    read: "ReadOptions",
     as_json: JsonFlag = False,
 ) -> None:
     """Write a vector for each chip, or for each tile of a scene, as Parquet."""
     from sarforge_platform.predict import embed as embedding
 
-    read = read_flags.read_options(pixels, polarisations, nodata, part, calibrate)
     options = _options(tile=tile, level=level, local=local, gpu=gpu, read=read)
     _report(embedding.embed(model, sources, out, options), out, as_json)

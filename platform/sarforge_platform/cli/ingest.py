@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-from sarforge_platform.cli import read_flags
 from sarforge_platform.cli.output import JsonFlag, emit, table
+from sarforge_platform.cli.read_flags import with_read_flags
 
 if TYPE_CHECKING:
+    from sarforge.io import ReadOptions
     from sarforge_platform.ingest import IngestSummary
 
 _NAMED = {"failed": 20, "unsuitable": 10, "duplicate": 3, "ignored": 2}
 """How many files the text names, for each kind of skip; for ignored files, for each reason."""
 
 
+@with_read_flags
 def ingest(
     sources: Annotated[
         list[str], typer.Argument(metavar="SRC...", help="Scenes, or folders that hold them.")
@@ -46,11 +48,8 @@ def ingest(
     height_nodata: Annotated[
         float | None, Option(metavar="VALUE", help="The height that means unknown.")
     ] = None,
-    pixels: read_flags.PixelsOption = None,
-    polarisations: read_flags.PolarisationsOption = None,
-    nodata: read_flags.NodataOption = None,
-    part: read_flags.PartOption = None,
-    calibrate: read_flags.CalibrateFlag = False,
+    *,
+    read: "ReadOptions",
     condition: Annotated[bool, Option(help="Deramp and centre complex tiles.")] = True,
     shard_mb: Annotated[float, Option(help="The size that shards aim for, in MiB.")] = 24,
     strict: Annotated[bool, Option("--strict", help="Add nothing if any scene fails.")] = False,
@@ -76,7 +75,7 @@ def ingest(
         "shard_mb": shard_mb,
         "strict": strict,
         "local": local,
-        "read": read_flags.read_options(pixels, polarisations, nodata, part, calibrate),
+        "read": read,
     }
     summary = run(sources, out, validate(IngestOptions, values, ""))
     emit(summary.model_dump(), _describe(summary), as_json)

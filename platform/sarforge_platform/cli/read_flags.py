@@ -1,6 +1,9 @@
-"""The flags of every command that reads scenes. Each defaults to None, `--calibrate` to False."""
+"""The flags of every command that reads scenes."""
 
-from typing import TYPE_CHECKING, Annotated
+import functools
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -36,23 +39,47 @@ PartOption = Annotated[
 CalibrateFlag = Annotated[
     bool, typer.Option("--calibrate", help="Scale pixels to sigma nought by the product's tables.")
 ]
+RangeAxisOption = Annotated[
+    str | None,
+    typer.Option(
+        "--range-axis",
+        metavar="rows|cols",
+        help="Whether range runs down the rows or across the columns, if the file does not say.",
+    ),
+]
 
 
 def read_options(
-    pixels: str | None = None,
-    polarisations: str | None = None,
-    nodata: float | None = None,
-    part: str | None = None,
-    calibrate: bool = False,
+    pixels: PixelsOption = None,
+    polarisations: PolarisationsOption = None,
+    nodata: NodataOption = None,
+    part: PartOption = None,
+    calibrate: CalibrateFlag = False,
+    range_axis: RangeAxisOption = None,
 ) -> "ReadOptions":
+    """Each parameter is a flag, and a field of `ReadOptions`."""
+    values = dict(locals())
     from sarforge.core.settings import validate
     from sarforge.io import ReadOptions
 
-    values = {
-        "pixels": pixels,
-        "polarisations": polarisations or (),
-        "nodata": nodata if nodata == nodata else None,  # NaN is nodata already
-        "part": part,
-        "calibrate": calibrate,
-    }
+    values["polarisations"] = polarisations or ()
+    values["nodata"] = nodata if nodata == nodata else None  # NaN is nodata already
     return validate(ReadOptions, values, "")
+
+
+def with_read_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags of `read_options`, in place of its keyword parameter `read`."""
+    flags = inspect.signature(read_options).parameters
+
+    @functools.wraps(command)
+    def run(*arguments: Any, **keywords: Any) -> None:
+        given = {name: keywords.pop(name) for name in flags if name in keywords}
+        command(*arguments, read=read_options(**given), **keywords)
+
+    parameters = []
+    for parameter in inspect.signature(command).parameters.values():
+        replacements = flags.values() if parameter.name == "read" else [parameter]
+        parameters += [new.replace(kind=parameter.kind) for new in replacements]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

@@ -107,7 +107,9 @@ def test_metadata_gives_polarisations_sensor_and_calibration(
         np.testing.assert_allclose(data[0], PIXELS[0] * factor, rtol=1e-6)
 
 
-def test_a_capella_spotlight_with_range_down_the_rows_is_marked(tmp_path):
+def test_a_capella_spotlight_has_range_across_the_columns_whatever_its_geometry_calls_rows(
+    tmp_path,
+):
     geometry = {
         "type": "pfa",
         "center_of_aperture": {"antenna_reference_point": [0, 0, 500]},
@@ -115,7 +117,8 @@ def test_a_capella_spotlight_with_range_down_the_rows_is_marked(tmp_path):
         "row_direction": [0.6, 0, -0.8],
         "col_direction": [0, 1, 0],
     }
-    assert sarforge.read(products.write_capella(tmp_path / "a.tif", PIXELS[0], geometry)).transposed
+    image = sarforge.read(products.write_capella(tmp_path / "a.tif", PIXELS[0], geometry))
+    assert (image.transposed, image.range_axis) == (False, "cols")
 
 
 def test_a_burst_has_its_own_rows_valid_samples_and_calibration(tmp_path):

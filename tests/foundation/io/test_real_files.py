@@ -131,3 +131,15 @@ def test_a_truncated_file_is_named(real_data, tmp_path, name):
     (tmp_path / source.name).write_bytes(source.read_bytes()[:-100])
     with pytest.raises(ReadError, match=f"{source.name}.*truncated"):
         sarforge.read(tmp_path / source.name)
+
+
+def test_the_range_axis_is_the_products_or_else_the_users(real_data, cli):
+    chip = next(real_data.glob("mstar/raw/15_DEG/*/*/HB*"))
+    image = sarforge.read(chip, range_axis="cols")
+    assert (image.sensor, image.range_axis, image.transposed) == ("mstar", "rows", False)
+    assert sarforge.read(real_data / "formats/sicd_50x50.nitf").oriented().range_axis == "cols"
+    array = real_data / "scenes/terrasarx/spotlight.npy"
+    plain, declared = sarforge.read(array), sarforge.read(array, range_axis="rows")
+    assert (plain.range_axis, declared.range_axis) == (None, "rows")
+    np.testing.assert_array_equal(declared.oriented().data, plain.data)
+    assert "'rows' or 'cols'" in cli("inspect", array, "--range-axis", "up").error

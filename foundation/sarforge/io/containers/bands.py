@@ -29,8 +29,10 @@ class Bands:
     valid: Callable[[Window], np.ndarray] | None = None
     georeference: Georeference | None = None
     notes: tuple[str, ...] = ()
-    packing: tuple[float, float] = (1, 0)
-    """(scale, offset), where the file declares that a value means stored × scale + offset."""
+    packings: tuple[tuple[float, float], ...] = ()
+    """Each band's (scale, offset), if the file says that a value is stored × scale + offset."""
+    is_raster: bool = False
+    """True for a GIS raster, such as a GeoTIFF; False for a bare array or a picture."""
 
     def only(self, indices: Sequence[int]) -> "Bands":
         return replace(
@@ -38,7 +40,13 @@ class Bands:
             shape=(len(indices), *self.shape[1:]),
             read=lambda window: self.read(window)[list(indices)],
             names=tuple(self.names[index] for index in indices) if self.names else (),
+            packings=tuple(self.packings[index] for index in indices) if self.packings else (),
         )
+
+    def masked(self, valid: Callable[[Window], np.ndarray]) -> "Bands":
+        """With one more mask. A pixel is valid where every mask says so."""
+        known = self.valid
+        return replace(self, valid=(lambda at: known(at) & valid(at)) if known else valid)
 
     def noting(self, note: str) -> "Bands":
         return replace(self, notes=(*self.notes, note))
@@ -55,13 +63,18 @@ def joined(source: Source, parts: Sequence[Bands]) -> Bands:
     first = parts[0]
     if any(part.shape[1:] != first.shape[1:] for part in parts):
         raise source.error(f"its bands differ in size. {RESTORE}")
-    return replace(
+    packings = (packing for part in parts for packing in part.packings or [(1, 0)] * part.shape[0])
+    whole = replace(
         first,
         shape=(sum(part.shape[0] for part in parts), *first.shape[1:]),
         dtype=np.result_type(*(part.dtype for part in parts)),
         read=lambda window: np.concatenate([part.read(window) for part in parts]),
         names=(),
+        packings=tuple(packings),
     )
+    for part in parts[1:]:
+        whole = whole.masked(part.valid) if part.valid else whole
+    return whole
 
 
 def check_shape(source: Source, shape: Sequence[int]) -> None:
@@ -92,4 +105,4 @@ def check_expansion(source: Source, shape: Sequence[int], dtype: np.dtype) -> No
 def without_alpha(bands: Bands) -> Bands:
     """The last band is opacity: transparent pixels become nodata."""
     colours = bands.only(range(bands.shape[0] - 1))
-    return replace(colours, valid=lambda window: bands.read(window)[-1] > 0)
+    return colours.masked(lambda window: bands.read(window)[-1].real > 0)

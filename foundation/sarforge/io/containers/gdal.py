@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import rasterio
 from rasterio.abc import FileContainer
-from rasterio.enums import ColorInterp
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.session import DummySession
 
@@ -30,7 +30,6 @@ from sarforge.io.containers.bands import (
 from sarforge.io.containers.markup import MAX_XML_BYTES, read_xml
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.image import Georeference, Window
-from sarforge.io.pixels.evidence import sample
 
 _CACHE_BYTES = 256 * 2**20
 
@@ -102,6 +101,7 @@ class Raster:
         self, source: Source, driver: str, sidecars: Sequence[tuple[str, Source | None]] = ()
     ) -> None:
         self.source = source
+        self._has_mask_file = not source.name.lower().endswith(".msk")
         # A plain name keeps GDAL from reading meaning into the real one.
         files = {f"raster{suffix}": file for suffix, file in sidecars if file}
         for name, file in files.items():
@@ -146,6 +146,11 @@ class Raster:
         with self.session():
             return np.asarray(self.dataset.read(window=(rows, cols)))
 
+    def _read_mask(self, window: Window) -> np.ndarray:
+        area = tuple((part.start, part.stop) for part in window.slices)
+        with self.session():
+            return np.asarray(self.dataset.read_masks(1, window=area) > 0)
+
     def extent(self, band: int, block_row: int, block_col: int) -> tuple[int, int]:
         """Offset and size in bytes of one block of a TIFF; zeros if it was never written."""
         with self.session():
@@ -166,7 +171,7 @@ class Raster:
         gcps = tuple((p.row, p.col, p.x, p.y, p.z or 0.0) for p in points)
         return Georeference(crs and crs.to_wkt(), gcps=gcps) if gcps else _world_file(self.source)
 
-    def bands(self) -> Bands:
+    def bands(self, keep_alpha: bool = False) -> Bands:
         dataset, source = self.dataset, self.source
         shape = (dataset.count, dataset.height, dataset.width)
         check_shape(source, shape)
@@ -185,13 +190,35 @@ class Raster:
                 " ".join(filter(None, [*label, dataset.tags(band).get("POLARIMETRIC_INTERP")]))
                 for band, label in enumerate(labels, 1)
             )
-            packings = set(zip(dataset.scales, dataset.offsets, strict=True))
-            if len(packings) > 1:
-                raise source.error("its bands are scaled unequally. Use `gdal_translate -unscale`.")
-            place, packing = self._georeference(), packings.pop()
-            bands = Bands(shape, dtype, self._read, names, dataset.nodata, None, place, (), packing)
+            bands = Bands(
+                shape,
+                dtype,
+                self._read,
+                names,
+                dataset.nodata,
+                georeference=self._georeference(),
+                packings=tuple(zip(dataset.scales, dataset.offsets, strict=True)),
+                is_raster=True,
+            )
             marked_alpha = dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha
-        return without_alpha(bands) if marked_alpha and _ends_with_mask(bands) else bands
+            flags = set(dataset.mask_flag_enums[0])
+        # A nodata value is left to `make_scene`, where the user's can take its place.
+        if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags:
+            bands = bands.masked(self._read_mask)
+        if self._has_mask_file and (mask := _mask_file(source, shape)):
+            bands = bands.masked(lambda window: (mask.read(window) > 0).all(axis=0))
+        has_alpha = marked_alpha and not keep_alpha and _ends_with_mask(bands)
+        return without_alpha(bands) if has_alpha else bands
+
+
+def _mask_file(source: Source, shape: tuple[int, int, int]) -> Bands | None:
+    """GDAL's `.msk`, which is a TIFF. In any other format it could point at the network."""
+    if (file := source.sidecar(".msk")) is None or file.head[:2] not in (b"II", b"MM", b""):
+        return None
+    mask = open_tiff(file).bands()
+    if mask.shape[1:] != shape[1:]:
+        raise file.error("its size differs from its raster's. Delete it, or make it again.")
+    return mask
 
 
 def _world_file(source: Source) -> Georeference | None:
@@ -205,9 +232,13 @@ def _world_file(source: Source) -> Georeference | None:
 
 def _ends_with_mask(bands: Bands) -> bool:
     """GDAL marks any fourth 8-bit band as alpha, even if it is a polarisation."""
-    if bands.dtype.kind != "u":
-        return False
-    return bool(np.isin(sample(bands)[-1], (0, 255, np.iinfo(bands.dtype).max)).all())
+    count, rows, cols = bands.shape
+    if count != 4 or bands.dtype != np.uint8:
+        return True
+    height, width = min(rows, 512), min(cols, 512)
+    centre = bands.read(Window((rows - height) // 2, (cols - width) // 2, height, width))
+    has_data = centre[:3].any(axis=0)
+    return not has_data.any() or np.isin(centre[3][has_data], (0, 255)).mean() > 0.9
 
 
 def open_tiff(source: Source) -> Raster:

@@ -1,7 +1,6 @@
 """Capella's GeoTIFF, which carries its metadata as JSON in the image description."""
 
 import json
-from typing import Any
 
 import numpy as np
 
@@ -10,15 +9,6 @@ from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
-
-
-def _rows_run_along_range(geometry: dict[str, Any]) -> bool:
-    """Polar-format images state their axes; the range axis is nearer the line of sight."""
-    if geometry.get("type") != "pfa":
-        return False
-    antenna = geometry["center_of_aperture"]["antenna_reference_point"]
-    sight = np.subtract(geometry["scene_reference_point_ecef"], antenna)
-    return bool(abs(sight @ geometry["row_direction"]) > abs(sight @ geometry["col_direction"]))
 
 
 def from_tiff(raster: Raster, options: ReadOptions) -> list[Scene]:
@@ -46,7 +36,8 @@ def from_tiff(raster: Raster, options: ReadOptions) -> list[Scene]:
         "amplitude",
         sensor="capella",
         polarisations=standard_name(radar["transmit_polarization"] + radar["receive_polarization"]),
-        transposed=_rows_run_along_range(image.get("image_geometry", {})),
+        # Azimuth runs down the TIFF's rows, even where the geometry names its axes as SICD does.
+        range_axis="cols" if product.get("product_type") == "SLC" else None,
         calibration=(lambda _: np.array(factor)) if np.isfinite(factor) else None,
         metadata={"platform": platform, "product_type": product.get("product_type")},
     )

@@ -33,6 +33,7 @@ def from_hdf5(file: Hdf5File, options: ReadOptions) -> list[Scene]:
             options,
             "complex" if bands.shape[0] == 2 else "amplitude",
             part=group,
+            range_axis=None if "Map Projection False East-North" in attributes else "cols",
             sensor=_SENSORS.get(as_text(attributes["Mission ID"])),
             polarisations=standard_name(as_text(names[-1])) if names else (),
             metadata={"product_type": as_text(attributes.get("Product Type", ""))},

@@ -37,6 +37,7 @@ def from_hdf5(file: Hdf5File, options: ReadOptions) -> list[Scene]:
         sensor="iceye",
         polarisations=standard_name(file.text("polarization")),
         transposed=transposed,
+        range_axis="cols",
         calibration=None if transposed else _calibration(file, bands.shape[2]),
         metadata={name: file.text(name) for name in ("satellite_name", "acquisition_mode")},
     )

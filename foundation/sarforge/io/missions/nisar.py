@@ -56,7 +56,7 @@ def from_hdf5(file: Hdf5File, options: ReadOptions) -> list[Scene]:
         bands = replace(bands, valid=_valid_samples(file, group, bands.shape[1]))
         if others := sorted(set(groups) - {frequency}):
             bands = bands.noting(f"Read {frequency}; --part {others[0]} reads the other band.")
-        facts = {"polarisations": (name,), "sensor": sensor_name(mission)}
+        facts = {"polarisations": (name,), "sensor": sensor_name(mission), "range_axis": "cols"}
         layers.append(make_scene(source, "NISAR RSLC", bands, options, "complex", **facts))
     if not layers:
         raise source.error(f"damaged: {group} holds no image. {RESTORE}")

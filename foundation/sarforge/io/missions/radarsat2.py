@@ -34,7 +34,11 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
     product = read_xml(source)
     is_complex = product.text(".//rasterAttributes/dataType").lower() == "complex"
     kind: PixelKind = "complex" if is_complex else "amplitude"
-    facts = {"sensor": "radarsat-2", "calibration": _calibration(product, kind)}
+    facts = {
+        "sensor": "radarsat-2",
+        "range_axis": "cols",
+        "calibration": _calibration(product, kind),
+    }
     layers = []
     for image in product.all("imageAttributes/fullResolutionImageData"):
         file, names = source.sibling(image.text(".")), standard_name(image.text("@pole"))

@@ -125,6 +125,7 @@ def _scenes(
             part=part,
             polarisations=standard_name(annotation.text("adsHeader/polarisation")),
             sensor=f"sentinel-1-{header['mode']}-{header['productType']}".lower(),
+            range_axis="cols",
             tops_phase=phase,
             calibration=calibration and _moved(calibration, area.row, area.col),
             metadata=header,

@@ -22,7 +22,9 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         with file.parsing():
             bands = cosar.open_bands(file) if is_complex else open_tiff(file).bands()
         facts = {"sensor": sensor, "polarisations": standard_name(image.text("polLayer"))}
-        layers.append(make_scene(file, "TerraSAR-X", bands, options, "amplitude", **facts))
+        layers.append(
+            make_scene(file, "TerraSAR-X", bands, options, "amplitude", range_axis="cols", **facts)
+        )
     if not layers:
         raise source.error(f"damaged: it lists no image. {RESTORE}")
     return [channels.stack(source, layers, options)]

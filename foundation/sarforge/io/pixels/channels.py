@@ -1,14 +1,14 @@
 """Joining the polarisations of a scene, and choosing among a product's parts and channels."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sarforge.errors import ReadError, suggest
 from sarforge.io.containers.source import Source
-from sarforge.io.image import Window
+from sarforge.io.image import RangeAxis, Window
 from sarforge.io.options import ReadOptions
 from sarforge.io.polarisation import in_standard_order
 from sarforge.io.scene import Scene
@@ -20,6 +20,21 @@ def can_stack(scenes: Sequence[Scene]) -> bool:
     alike = {(scene.shape, scene.kind, scene.transposed) for scene in scenes}
     names = {scene.polarisations for scene in scenes if scene.polarisations}
     return len(alike) == 1 and scenes[0].shape[0] == 1 and len(names) == len(scenes)
+
+
+def of_one_kind(
+    open_all: Callable[[ReadOptions], list[Scene]], options: ReadOptions
+) -> list[Scene]:
+    """The polarisations of one image, which must not be guessed to be amplitude and intensity.
+
+    The evidence for amplitude is the firmer, so it settles the matter.
+    """
+    scenes = open_all(options)
+    guessed = all(any(note.startswith("Taken as") for note in s.notes) for s in scenes)
+    if not guessed or {scene.kind for scene in scenes} != {"amplitude", "intensity"}:
+        return scenes
+    note = "Taken as amplitude, as one of its polarisations is; --pixels intensity says otherwise."
+    return [s.noting(note) for s in open_all(options.model_copy(update={"pixels": "amplitude"}))]
 
 
 def stack(source: Source, scenes: Sequence[Scene], options: ReadOptions) -> Scene:
@@ -101,8 +116,16 @@ def _calibrated(scene: Scene) -> Scene:
         data, valid = scene.read_window(window)
         return data * calibration(window).astype(np.float32, copy=False), valid
 
-    notes = (*scene.notes, "Calibrated: intensity is σ⁰.")
-    return replace(scene, read_window=read_window, calibration=None, notes=notes)
+    calibrated = replace(scene, read_window=read_window, calibration=None)
+    return calibrated.noting("Calibrated: intensity is σ⁰.")
+
+
+def _with_range_axis(scene: Scene, axis: RangeAxis) -> Scene:
+    if scene.range_axis is None:
+        return replace(scene, range_axis=axis)
+    if scene.range_axis == axis:
+        return scene
+    return scene.noting("--range-axis is ignored, since the product states its own axes.")
 
 
 def choose(scenes: list[Scene], options: ReadOptions) -> list[Scene]:
@@ -121,4 +144,6 @@ def choose(scenes: list[Scene], options: ReadOptions) -> list[Scene]:
                 f"{first.source}: does not hold {', '.join(wanted)}; it has {held}. "
                 "Check --polarisations."
             )
+    if options.range_axis:
+        scenes = [_with_range_axis(scene, options.range_axis) for scene in scenes]
     return [_calibrated(scene) for scene in scenes] if options.calibrate else scenes

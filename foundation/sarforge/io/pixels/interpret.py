@@ -10,23 +10,16 @@ import numpy as np
 from sarforge.io.containers.arrays import complex_from
 from sarforge.io.containers.bands import Bands
 from sarforge.io.containers.source import Source
-from sarforge.io.image import PixelKind, Window
+from sarforge.io.image import Georeference, PixelKind, Window
 from sarforge.io.options import ReadOptions
-from sarforge.io.pixels import evidence
-from sarforge.io.polarisation import polarisation_in
+from sarforge.io.pixels import evidence, names
+from sarforge.io.pixels.values import is_fill
+from sarforge.io.polarisation import band_polarisation, polarisation_in
 from sarforge.io.scene import Scene
 
 
-def _decide_kind(source: Source, bands: Bands, options: ReadOptions) -> tuple[PixelKind, str]:
-    if options.pixels:
-        return options.pixels, ""
-    if kind := evidence.kind_from_names(bands.names):
-        return kind, f"Taken as {kind}, from the band names."
-    return evidence.kind_from_values(source, bands)
-
-
-def _polarisations(source: Source, names: tuple[str, ...], channels: int) -> tuple[str, ...]:
-    found = [polarisation_in(name) for name in names]
+def _polarisations(source: Source, labels: tuple[str, ...], channels: int) -> tuple[str, ...]:
+    found = [band_polarisation(label) for label in labels]
     if channels == 1 and not any(found):
         found = [polarisation_in(posixpath.splitext(source.name)[0])]
     distinct = tuple(dict.fromkeys(filter(None, found)))
@@ -36,37 +29,65 @@ def _polarisations(source: Source, names: tuple[str, ...], channels: int) -> tup
 def _without_grey_copies(bands: Bands) -> Bands:
     if bands.shape[0] != 3 or bands.dtype.kind != "u":
         return bands
-    values = evidence.sample(bands)
+    values = evidence.Sample(bands).values
     if values.size and (values == values[0]).all():
         return bands.only([0]).noting("Three equal bands read as one grey band.")
     return bands
 
 
+def _radar_only(bands: Bands) -> Bands:
+    """Without angles, masks and the like. Sentinel Hub's `dataMask` gives the valid pixels."""
+    if evidence.ends_with_incidence(bands):
+        note = "The last band is left out: it looks like an incidence angle."
+        return bands.only(range(bands.shape[0] - 1)).noting(note)
+    kept = names.radar_bands(bands.names)
+    if kept == list(range(len(bands.names))):
+        return bands
+    radar = bands.only(kept)
+    dropped = {index: name for index, name in enumerate(bands.names) if index not in kept}
+    for index, name in dropped.items():
+        if names.words_of(name) in ({"data", "mask"}, {"datamask"}, {"alpha"}):
+            mask = bands.only([index])
+            radar = radar.masked(lambda window, read=mask.read: read(window)[0].real > 0)  # type: ignore[misc]
+    listed = ", ".join(name.strip() or f"band {index + 1}" for index, name in dropped.items())
+    return (
+        radar.noting(f"Left out, as no radar channel or a copy of one: {listed}.")
+        if listed
+        else radar
+    )
+
+
 def _unpacked(bands: Bands) -> Bands:
-    scale, offset = bands.packing
+    scales, offsets = np.array(bands.packings, np.float32).T[..., None, None]
 
     def read(window: Window) -> np.ndarray:
         stored = bands.read(window)
-        values = stored.astype(np.float32) * scale + offset
-        return np.where(stored == bands.nodata, np.float32("nan"), values)
+        missing = (stored == bands.nodata) | is_fill(stored)
+        return np.where(missing, np.float32("nan"), stored.astype(np.float32) * scales + offsets)
 
-    unpacked = replace(bands, dtype=np.dtype(np.float32), read=read, nodata=None)
-    return unpacked.noting(f"Values are stored × {scale:g} + {offset:g}, as the file declares.")
+    unpacked = replace(bands, dtype=np.dtype(np.float32), read=read, nodata=None, packings=())
+    rules = " and ".join(f"× {a:g} + {b:g}" for a, b in dict.fromkeys(bands.packings))
+    return unpacked.noting(f"Values are stored {rules}, as the file declares.")
 
 
 def _missing(data: np.ndarray, kind: PixelKind, nodata: float | None) -> np.ndarray | None:
-    """(rows, cols), True at nodata. `SarImage.validity` deals with NaN."""
-    if kind == "complex":
-        if nodata is None:
-            return None
+    """(rows, cols), True at nodata; None if there can be none."""
+    marks = [~np.isfinite(data).all(axis=0)] if data.dtype.kind in "fc" else []
+    if nodata is not None and kind == "complex":
         marked = (data.real == nodata) & ((data.imag == nodata) | (data.imag == 0))
-        return np.asarray(marked.any(axis=0))
-    marks = [] if nodata is None else [(data == nodata).any(axis=0)]
+        marks.append(marked.any(axis=0))
+    elif nodata is not None:
+        marks.append((data == nodata).any(axis=0))
     if data.dtype.kind in "if":
-        marks.append(evidence.is_fill(data).any(axis=0))
+        marks.append(is_fill(data).any(axis=0))
     if kind == "db" and data.dtype.kind == "f":
         marks.append(~data.any(axis=0))  # or a zero border would be the brightest ground
     return np.logical_or.reduce(marks) if marks else None
+
+
+def is_map_grid(place: Georeference | None) -> bool:
+    """Whether the pixels were resampled to north up, so that neither axis is range."""
+    return bool(place and place.transform and place.transform[1] == place.transform[3] == 0)
 
 
 def make_scene(
@@ -83,13 +104,15 @@ def make_scene(
     """
     nodata = bands.nodata if options.nodata is None else options.nodata
     bands = replace(bands, nodata=None if nodata is None or np.isnan(nodata) else nodata)
-    if bands.packing != (1, 0) and bands.dtype.kind != "c":
+    if kind is None:
+        bands = _radar_only(bands)
+    if set(bands.packings) - {(1, 0)} and bands.dtype.kind != "c":
         bands = _unpacked(bands)
     if bands.dtype.kind == "c":
         kind = "complex"
     elif kind is None:
         bands = _without_grey_copies(bands)
-        kind, note = _decide_kind(source, bands, options)
+        kind, note = evidence.decide_kind(source, bands, options.pixels)
         bands = bands.noting(note) if note else bands
     count, rows, cols = bands.shape
     paired = kind == "complex" and bands.dtype.kind != "c"
@@ -114,6 +137,8 @@ def make_scene(
     facts["polarisations"] = facts.get("polarisations") or _polarisations(
         source, bands.names, channels
     )
+    if facts.get("range_axis") and is_map_grid(bands.georeference):
+        facts["range_axis"] = None
     return Scene(
         str(source),
         format,

@@ -10,6 +10,7 @@ from sarforge.io.containers.source import Source
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels import channels
 from sarforge.io.pixels.interpret import make_scene
+from sarforge.io.pixels.names import is_ancillary
 from sarforge.io.polarisation import polarisation_in
 from sarforge.io.scene import Scene
 
@@ -36,7 +37,7 @@ def open_variables(
         if sum(side >= _SMALLEST_SIDE for side in variable.shape) >= 2
     ]
 
-    def scene_of(name: str) -> Scene:
+    def scene_of(name: str, options: ReadOptions = options) -> Scene:
         bands = array_bands(source, variables[name].load())
         bands = replace(bands, names=(name,) * bands.shape[0])
         return make_scene(source, format, bands, options, **facts)
@@ -59,8 +60,12 @@ def open_variables(
                 return make_scene(
                     source, format, joined(source, parts), options, "complex", **facts
                 )
-    if len({polarisation_in(name) for name in images} - {None}) == len(images):
-        return channels.stack(source, [scene_of(name) for name in images], options)
+    radar = [name for name in images if not is_ancillary(name)]
+    if radar and len({polarisation_in(name) for name in radar} - {None}) == len(radar):
+        layers = channels.of_one_kind(lambda o: [scene_of(name, o) for name in radar], options)
+        scene = channels.stack(source, layers, options)
+        others = ", ".join(name for name in images if name not in radar)
+        return scene.noting(f"Left out, as no radar channel: {others}.") if others else scene
     raise source.error(
         f"holds several arrays: {', '.join(images[:12])}. "
         "Name the image with --part (part= in Python)."

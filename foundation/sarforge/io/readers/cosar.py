@@ -25,4 +25,8 @@ def open_bands(source: Source) -> Bands:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
-    return [make_scene(source, "COSAR", open_bands(source), options, sensor="terrasar-x")]
+    return [
+        make_scene(
+            source, "COSAR", open_bands(source), options, sensor="terrasar-x", range_axis="cols"
+        )
+    ]

@@ -13,6 +13,8 @@ from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
 
 _END = b"[EndofPhoenixHeader]"
+_RANGE_AXES = {"bottom": "rows", "top": "rows", "left": "cols", "right": "cols"}
+"""By the side on which the radar stands. The pixels stay as stored, like MSTAR's JPEGs."""
 
 
 def _header(source: Source) -> dict[str, str]:
@@ -51,5 +53,6 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         phase = phase * np.float32(2 * np.pi / 4096)
     bands = in_memory(complex_from(magnitude * np.cos(phase), magnitude * np.sin(phase)))
     polarisations = standard_name(header.get("Polarization", ""))
+    axis = _RANGE_AXES.get(header.get("RadarPosition", "").lower())
     facts = {"sensor": "mstar", "polarisations": polarisations, "metadata": header}
-    return [make_scene(source, "MSTAR Phoenix", bands, options, None, **facts)]
+    return [make_scene(source, "MSTAR Phoenix", bands, options, None, range_axis=axis, **facts)]

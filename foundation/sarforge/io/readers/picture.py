@@ -39,7 +39,16 @@ def _decode(picture: ImageFile.ImageFile) -> Bands:
         return in_memory(np.asarray(image.convert("L"))[None]).noting("Grey saved as RGB.")
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
     bands = in_memory(np.atleast_3d(values).transpose(2, 0, 1))
-    return without_alpha(bands) if image.mode in ("LA", "RGBA") else bands
+    if image.mode in ("LA", "RGBA"):
+        return without_alpha(bands)
+    if "transparency" not in image.info:
+        return bands
+    # PNG's other way: one transparent value or colour, or an opacity for each palette entry.
+    if image.mode in ("1", "P"):
+        opaque = np.asarray(image.convert("RGBA"))[..., 3] > 0
+    else:
+        opaque = (np.atleast_3d(values) != image.info["transparency"]).any(axis=2)
+    return bands.masked(lambda window: opaque[window.slices])
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:

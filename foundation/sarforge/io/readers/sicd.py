@@ -120,6 +120,7 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         _bands(source, nitf, sicd),
         options,
         transposed=True,
+        range_axis="cols",
         polarisations=standard_name(sicd.get("ImageFormation/TxRcvPolarizationProc")),
         sensor=sensor_name(collector),
         calibration=_calibration(sicd),

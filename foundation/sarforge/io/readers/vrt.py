@@ -13,7 +13,7 @@ import numpy as np
 
 from sarforge import storage
 from sarforge.io.containers.arrays import array_bands
-from sarforge.io.containers.bands import Bands, check_shape, joined
+from sarforge.io.containers.bands import Bands, check_shape, joined, without_alpha
 from sarforge.io.containers.markup import Node, read_xml
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.containers.strided import StridedArray
@@ -31,7 +31,7 @@ _TYPES = {
 }  # fmt: skip
 _UNDERSTOOD = {
     "sourcefilename", "sourceband", "sourceproperties", "srcrect", "dstrect", "nodata",
-    "scaleoffset", "scaleratio",
+    "scaleoffset", "scaleratio", "usemaskband",
 }  # fmt: skip
 # A URL, a GDAL virtual file system or driver prefix, a Windows share, or a VRT given inline.
 _NOT_A_PATH = re.compile(r"^(/vsi|[\w.+-]{2,}:|//|\\\\)|://|<", re.IGNORECASE)
@@ -91,7 +91,7 @@ def _open_raster(file: Source) -> Bands:
     entry = recognise(file)
     reader = entry.reader.removeprefix("readers.") if entry else ""
     if reader == "tiff":
-        return open_tiff(file).bands()
+        return open_tiff(file).bands(keep_alpha=True)
     if reader in ("envi", "isce"):
         return envi.open_bands(file) if reader == "envi" else isce.open_bands(file)
     raise file.error("a VRT's source must be TIFF, ENVI or ISCE. Convert with `gdal_translate`.")
@@ -106,13 +106,25 @@ def _rectangle(node: Node, tag: str, whole: Window) -> Window:
     return whole
 
 
-def _paste(node: Node, opener: Opener) -> Callable[[Window, np.ndarray], None]:
-    """A function that writes one source's share of a window into that window's pixels."""
+def _source_band(node: Node, opener: Opener) -> Bands:
+    """The one band that a source names. "mask,1" is the mask of the first, as 0 or 255."""
+    raster = opener(node.text("SourceFilename"))
+    word, _, number = (node.get("SourceBand") or "1").rpartition(",")
+    if not (number.isdecimal() and 0 < int(number) <= raster.shape[0]):
+        raise node.source.error(f"damaged: a source has no band {number}. {RESTORE}")
+    band = raster.only([int(number) - 1])
+
+    def mask(window: Window) -> np.ndarray:
+        valid = (band.read(window) != band.nodata) & (band.valid(window) if band.valid else True)
+        return np.asarray(valid * np.uint8(255))
+
+    return Bands(band.shape, np.dtype(np.uint8), mask) if word == "mask" else band
+
+
+def _paste(node: Node, raster: Bands) -> Callable[[Window, np.ndarray, np.ndarray], None]:
+    """A function that writes one source's share of a window into its pixels and their validity."""
     if extra := {child.tag for child in node.element} - _UNDERSTOOD:
         raise _unsupported(node, f"uses <{min(extra)}>")
-    raster, index = opener(node.text("SourceFilename")), node.integer("SourceBand", 1) - 1
-    if not 0 <= index < raster.shape[0]:
-        raise node.source.error(f"damaged: a source has no band {index + 1}. {RESTORE}")
     taken = _rectangle(node, "SrcRect", Window(0, 0, *raster.shape[1:]))
     placed = _rectangle(node, "DstRect", taken._replace(row=0, col=0))
     if taken[2:] != placed[2:]:
@@ -121,7 +133,7 @@ def _paste(node: Node, opener: Opener) -> Callable[[Window, np.ndarray], None]:
     scale, offset = node.number("ScaleRatio", 1), node.number("ScaleOffset", 0)
     nodata = float(node.get("NODATA")) if node.get("NODATA") else None
 
-    def paste(window: Window, out: np.ndarray) -> None:
+    def paste(window: Window, out: np.ndarray, filled: np.ndarray) -> None:
         start = np.array([window[:2], placed[:2], -shift]).max(axis=0)
         ends = [
             np.add(window[:2], window[2:]),
@@ -131,15 +143,19 @@ def _paste(node: Node, opener: Opener) -> Callable[[Window, np.ndarray], None]:
         size = np.array(ends).min(axis=0) - start
         if size.min() <= 0:
             return
-        values = raster.read(Window(*(start + shift).tolist(), *size.tolist()))[index]
+        area = Window(*(start + shift).tolist(), *size.tolist())
+        values = raster.read(area)[0]
         wanted = True if nodata is None else ~np.isnan(values) & (values != nodata)
+        if raster.valid:
+            wanted = wanted & raster.valid(area)
         if (scale, offset) != (1, 0):
             values = values * scale + offset
         if out.dtype.kind in "iu" and not np.can_cast(values.dtype, out.dtype):
             limits = np.iinfo(out.dtype)
             values = np.clip(np.floor(values.real + 0.5), limits.min, limits.max)
-        target = out[Window(*(start - window[:2]).tolist(), *size.tolist()).slices]
-        np.copyto(target, values if out.dtype.kind == "c" else values.real, "unsafe", wanted)
+        target = Window(*(start - window[:2]).tolist(), *size.tolist()).slices
+        np.copyto(out[target], values if out.dtype.kind == "c" else values.real, "unsafe", wanted)
+        filled[target] |= wanted
 
     return paste
 
@@ -150,8 +166,9 @@ def _mosaic_band(band: Node, dtype: np.dtype, rows: int, cols: int, opener: Open
         raise band.source.error(f"damaged: a band has no source. {RESTORE}")
     if other := {node.element.tag for node in nodes} - {"simplesource", "complexsource"}:
         raise _unsupported(band, f"uses <{min(other)}>")
-    pastes = [_paste(node, opener) for node in nodes]
-    held = sum(math.prod(opener(node.text("SourceFilename")).shape[1:]) for node in nodes)
+    rasters = [_source_band(node, opener) for node in nodes]
+    pastes = list(map(_paste, nodes, rasters))
+    held = sum(math.prod(raster.shape[1:]) for raster in rasters)
     if rows * cols > max(2**26, _MAX_PIXELS_PER_SOURCE_PIXEL * held):
         raise band.source.error(
             f"claims {rows:,} × {cols:,} pixels, over the limit of "
@@ -160,13 +177,16 @@ def _mosaic_band(band: Node, dtype: np.dtype, rows: int, cols: int, opener: Open
     dtype = np.dtype(np.complex64) if dtype.names else dtype
     background = float(band.get("NoDataValue") or 0)
 
-    def read(window: Window) -> np.ndarray:
+    def mosaic(window: Window) -> tuple[np.ndarray, np.ndarray]:
         out = np.full((window.rows, window.cols), background).astype(dtype)
+        filled = np.zeros(out.shape, bool)
         for paste in pastes:
-            paste(window, out)
-        return out[None]
+            paste(window, out, filled)
+        return out[None], filled
 
-    return Bands((1, rows, cols), dtype, read)
+    bands = Bands((1, rows, cols), dtype, lambda window: mosaic(window)[0])
+    has_masks = any(raster.valid for raster in rasters)
+    return bands.masked(lambda window: mosaic(window)[1]) if has_masks else bands
 
 
 def _georeference(root: Node) -> Georeference | None:
@@ -209,22 +229,24 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
     check_shape(vrt, (len(nodes), rows, cols))
     linked_files(vrt)  # refuses every bad link before any file is opened
     opener = cache(lambda name: _open_raster(_linked(vrt, name)))
-    parts = []
-    for node in nodes:
+
+    def open_band(node: Node) -> Bands:
         dtype = np.dtype(_TYPES[node.get("@dataType").lower() or "byte"])  # type: ignore[call-overload]
         if node.get("@subClass") == "VRTRawRasterBand":
-            parts.append(_raw_band(node, dtype, rows, cols))
-        else:
-            parts.append(_mosaic_band(node, dtype, rows, cols, opener))
-    packings = {(node.number("Scale", 1), node.number("Offset", 0)) for node in nodes}
-    if len(packings) > 1:
-        raise _unsupported(root, "scales its bands unequally")
+            return _raw_band(node, dtype, rows, cols)
+        return _mosaic_band(node, dtype, rows, cols, opener)
+
     nodata = nodes[0].get("NoDataValue")
     bands = replace(
-        joined(vrt, parts),
+        joined(vrt, [open_band(node) for node in nodes]),
         names=tuple(f"{node.get('Description')} {node.get('UnitType')}" for node in nodes),
         nodata=float(nodata) if nodata else None,
         georeference=_georeference(root),
-        packing=packings.pop(),
+        packings=tuple((node.number("Scale", 1), node.number("Offset", 0)) for node in nodes),
+        is_raster=True,
     )
+    if len(nodes) > 1 and nodes[-1].get("ColorInterp") == "Alpha":
+        bands = without_alpha(bands)
+    if masks := [open_band(node) for node in root.all(".//MaskBand/VRTRasterBand")]:
+        bands = bands.masked(lambda window: joined(vrt, masks).read(window).all(axis=0))
     return [make_scene(source, "VRT", bands, options)]

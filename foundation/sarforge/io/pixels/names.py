@@ -1,0 +1,90 @@
+"""What the name of a band or a file says about its pixels."""
+
+import re
+from collections.abc import Sequence
+
+from sarforge.io.image import PixelKind
+from sarforge.io.polarisation import band_polarisation
+
+_UNITS: dict[PixelKind, set[str]] = {
+    "db": {"db", "decibel", "decibels"},
+    "amplitude": {"amplitude", "magnitude", "amp"},
+    "intensity": {"intensity", "power", "pwr"},
+}
+# These are powers, but a file may keep such a name after its values were turned to dB.
+_BACKSCATTER = {"sigma0", "gamma0", "beta0"}
+_IN_PHASE, _QUADRATURE = {"i", "real", "re"}, {"q", "imag", "imaginary", "im"}
+_ANCILLARY = {
+    "alpha", "angle", "anisotropy", "area", "coh", "coherence", "date", "dem", "elevation",
+    "entropy", "inc", "incidence", "lat", "latitude", "layover", "lia", "linci", "lon",
+    "longitude", "mask", "phase", "qa", "ratio", "rvi", "shadow", "slope",
+}  # fmt: skip
+
+
+def words_of(name: str) -> set[str]:
+    """In lower case: "Sigma0_VV_dB" has three, and so has "localIncidenceAngle"."""
+    name = re.sub(r"(?i)(sigma|gamma|beta)[-_ ]?(0|n[ao]ught)", r"\g<1>0", name)
+    return {word.lower() for word in re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z][a-z])", name) if word}
+
+
+def unit_in(names: Sequence[str]) -> PixelKind | None:
+    """The kind that every name states outright, as "i_VV" and "q_VV" or "Sigma0_VV_db" do."""
+    words = [words_of(name) for name in names]
+    if not words:
+        return None
+    if (
+        len(words) % 2 == 0
+        and all(band & _IN_PHASE for band in words[::2])
+        and all(band & _QUADRATURE for band in words[1::2])
+    ):
+        return "complex"
+    return next((kind for kind, known in _UNITS.items() if all(b & known for b in words)), None)
+
+
+def name_backscatter(names: Sequence[str]) -> bool:
+    """Whether every name says σ⁰, γ⁰ or β⁰."""
+    return bool(names) and all(words_of(name) & _BACKSCATTER for name in names)
+
+
+def is_ancillary(name: str) -> bool:
+    """Whether a band so named holds something other than radar returns, such as an angle."""
+    words = words_of(name)
+    return bool(words & _ANCILLARY and not words & _BACKSCATTER) or "ratio" in words
+
+
+def _iq_pairs(names: Sequence[str], indices: Sequence[int]) -> list[int]:
+    """I, Q, I, Q, ... whatever the order in the file; empty unless each I has its Q."""
+
+    def having(words: set[str]) -> list[int]:
+        return [index for index in indices if words_of(names[index]) & words]
+
+    def rest(index: int) -> set[str]:
+        return words_of(names[index]) - _IN_PHASE - _QUADRATURE
+
+    pairs, unpaired = [], having(_QUADRATURE)
+    for real in having(_IN_PHASE):
+        if (imaginary := next((q for q in unpaired if rest(q) == rest(real)), None)) is None:
+            return []
+        unpaired.remove(imaginary)
+        pairs += [real, imaginary]
+    return [] if unpaired else pairs
+
+
+def radar_bands(names: Sequence[str]) -> list[int]:
+    """The bands that hold radar returns, each polarisation in one form only.
+
+    SNAP writes I, Q and intensity side by side, or σ⁰ both as power and in dB.
+    """
+    kept = [index for index, name in enumerate(names) if not is_ancillary(name)]
+    kept = [index for index in kept if band_polarisation(names[index])] or kept
+    if pairs := _iq_pairs(names, kept):
+        return pairs
+    forms: dict[tuple[object, ...], list[int]] = {}
+    for index in kept:
+        form = unit_in([names[index]]) or "intensity", *(words_of(names[index]) & _BACKSCATTER)
+        forms.setdefault(form, []).append(index)
+    wanted = {band_polarisation(names[index]) for index in kept}
+    for form in sorted(forms, key=lambda form: form[1:] == ()):  # calibrated bands first
+        if None not in wanted and {band_polarisation(names[i]) for i in forms[form]} == wanted:
+            return forms[form]
+    return kept or list(range(len(names)))
