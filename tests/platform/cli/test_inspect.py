@@ -21,7 +21,7 @@ def test_a_scene_is_described_with_what_was_decided(cli, tmp_path):
 
 
 def test_flags_settle_an_ambiguous_file(cli, tmp_path):
-    np.save(path := tmp_path / "a.npy", speckle(40, 30).real)
+    np.save(path := tmp_path / "a.npy", speckle(40, 30).real / 20)
     assert "--pixels" in cli("inspect", path).error
     assert (
         cli("inspect", path, "--pixels", "dB", "--json").json["results"][0]["scenes"][0]["kind"]
