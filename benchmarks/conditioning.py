@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from sarforge.data.tiling import Grid
 from sarforge.io import ReadOptions, open_scenes
 from sarforge.io.image import Window
 from sarforge.signal.condition import condition
 from sarforge.signal.leak import leak_by_axis
 from sarforge_platform.cli.output import table
-from sarforge_platform.ingest.grid import Grid
 
 SCENES = {
     "TerraSAR-X spotlight": "scenes/terrasarx",

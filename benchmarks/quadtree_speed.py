@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sarforge_eval.quadtree.mpm import marginals
+from sarforge.quadtree.mpm import marginals
 from sarforge_platform.cli.output import table
 
 CLASSES, LEVELS = 5, 4

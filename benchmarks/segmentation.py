@@ -22,8 +22,8 @@ from sarforge_eval import pictures
 from sarforge_eval.audit import audit
 from sarforge_eval.datasets.scenes import Region, SceneOptions, SceneSet, load_scenes
 from sarforge_eval.metrics.classes import class_scores, confusion_matrix, per_class_scores
-from sarforge_eval.quadtree.cells import cells_by_class, in_turn, only_in
-from sarforge_eval.quadtree.fit import fit_refiner
+from sarforge_eval.probes.dense.cells import cells_by_class, in_turn, only_in
+from sarforge_eval.probes.quadtree.fit import fit_refiner
 from sarforge_eval.report import write_report
 from sarforge_eval.results import Outcome, Result, summarise, write_outcome
 from sarforge_platform.cli.output import table

@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,4 +58,6 @@ def cli(capsys):
             main([str(argument) for argument in arguments])
         return Outcome(stop.value.code, *capsys.readouterr())
 
-    return run
+    yield run
+    for package in ("sarforge", "sarforge_eval", "sarforge_platform"):
+        logging.getLogger(package).handlers = []  # they write to this test's captured stream

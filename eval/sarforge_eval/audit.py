@@ -1,6 +1,5 @@
 """The leakage audit: how a model's pretraining data relates to the data it is scored on."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -9,6 +8,7 @@ from pydantic import BaseModel
 
 from sarforge import storage
 from sarforge.data import fingerprint
+from sarforge.data.levels import same_sensor
 from sarforge.io.image import SarImage
 from sarforge.models.frozen import FrozenModel
 
@@ -16,7 +16,6 @@ Verdict = Literal[
     "cross-sensor", "in-domain", "test data seen in pretraining", "pretraining data unknown"
 ]
 _EXAMPLES = 20
-_SHORTEST_NAME = 4
 
 
 class Audit(BaseModel):
@@ -60,12 +59,6 @@ def sensor_names(sensor: str | None, data: str, protocol: str = "") -> list[str]
     ]
 
 
-def _same_sensor(one: str, other: str) -> bool:
-    """sentinel1, Sentinel-1 and sentinel1_iw are one sensor."""
-    short, long = sorted((re.sub(r"[\W_]+", "", name.casefold()) for name in (one, other)), key=len)
-    return short == long or (len(short) >= _SHORTEST_NAME and long.startswith(short))
-
-
 def audit(model: FrozenModel, evidence: Evidence, sensors: Iterable[str] = ()) -> Audit:
     """ "in-domain" means that no test image was seen, but a labelled one or the sensor was."""
     known = b"" if len(model.fingerprints) % fingerprint.LENGTH else model.fingerprints
@@ -74,7 +67,7 @@ def audit(model: FrozenModel, evidence: Evidence, sensors: Iterable[str] = ()) -
     uncheckable = sum(not fingerprint.is_telling(prints) for prints in evidence.test)
     trained_on = sorted({name for data in model.info.data for name in data.sensors})
     names = {*sensors, *evidence.sensors}
-    shared = [name for name in trained_on if any(_same_sensor(name, other) for other in names)]
+    shared = [name for name in trained_on if any(same_sensor(name, other) for other in names)]
 
     verdict: Verdict
     if seen.any():

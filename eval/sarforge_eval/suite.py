@@ -1,4 +1,4 @@
-"""A list of probes on a list of models. Each pair is a `Job` that runs alone, anywhere."""
+"""A list of probes on a list of models. Each pair is a `ProbeJob` that runs alone, anywhere."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,6 +13,7 @@ from sarforge.core.settings import Settings, parse_yaml, read_yaml, validate
 from sarforge.errors import ConfigError, DataError, SarforgeError
 from sarforge.io.labels import survey_masks
 from sarforge.models.frozen import FrozenModel
+from sarforge.moved import renamed
 from sarforge.simulate.city import LAND_COVER
 from sarforge_eval.cache import Cache, model_digest
 from sarforge_eval.datasets.source import DataOptions
@@ -46,7 +47,7 @@ class Probe:
 
 
 @dataclass(frozen=True)
-class Job:
+class ProbeJob:
     ref: str
     model_name: str
     probe: Probe
@@ -57,7 +58,7 @@ class Job:
 
 @dataclass(frozen=True)
 class JobReport:
-    job: Job
+    job: ProbeJob
     status: Literal["done", "skipped", "failed"]
     result: Result | None = None
     message: str = ""
@@ -143,7 +144,7 @@ def plan_jobs(
     probes: Sequence[Probe],
     out: storage.Uri | None = None,
     resume: bool = False,
-) -> list[Job]:
+) -> list[ProbeJob]:
     """Without `out`, a run's results go to RUN/eval, and any other model's to sarforge-eval."""
     if not refs:
         raise ConfigError("Name at least one model with --model.")
@@ -154,11 +155,11 @@ def plan_jobs(
         is_run = is_folder and storage.exists(storage.join(ref, "run.json"))
         folder = out or (storage.join(ref, RUN_RESULTS) if is_run else OTHER_RESULTS)
         ref = storage.absolute(ref) if is_folder else ref
-        jobs += [Job(ref, name, probe, storage.absolute(folder), resume) for probe in probes]
+        jobs += [ProbeJob(ref, name, probe, storage.absolute(folder), resume) for probe in probes]
     return sorted(jobs, key=lambda job: probes.index(job.probe))
 
 
-def run_job(job: Job, cache: Cache | None = None) -> JobReport:
+def run_job(job: ProbeJob, cache: Cache | None = None) -> JobReport:
     """Run one pair and write its result. A user's error is reported, so that other pairs go on."""
     try:
         model = load_model(job.ref)
@@ -180,7 +181,7 @@ def run_job(job: Job, cache: Cache | None = None) -> JobReport:
     return JobReport(job, "done", outcome.result)
 
 
-def run_jobs(jobs: Sequence[Job]) -> Iterator[JobReport]:
+def run_jobs(jobs: Sequence[ProbeJob]) -> Iterator[JobReport]:
     """One after another in this process, with one cache."""
     cache = Cache(storage.join(jobs[0].out, CACHE))
     return (run_job(job, cache) for job in jobs)
@@ -191,3 +192,6 @@ def run_suite(
 ) -> list[JobReport]:
     """What `sarforge eval suite` does."""
     return list(run_jobs(plan_jobs(refs, read_suite(path), out)))
+
+
+__getattr__ = renamed(__name__)

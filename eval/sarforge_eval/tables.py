@@ -100,4 +100,5 @@ def describe(result: Result) -> str:
     parts += [f"{result.crop}×{result.crop} centre crop"] * bool(result.crop)
     parts += [f"{len(result.classes)} classes"] * bool(result.classes)
     counts = ((k, v) for k, v in result.details.items() if isinstance(v, int))
-    return "; ".join([*parts, *(f"{key.replace('_', ' ')}: {value:,}" for key, value in counts)])
+    parts += [f"{key.replace('_', ' ')}: {value:,}" for key, value in counts]
+    return "; ".join(parts + [f"level: {v:.4g}" for k, v in result.details.items() if k == "level"])

@@ -84,7 +84,7 @@ class ValidationProbe:
         """The metrics of `config.metrics`, in that order."""
         if self.config.kind == "knn":
             chips = self._draws.chips
-            features = normalised(model.embed_many(chips.images, chips.level))
+            features = normalised(model.embed_many(chips.images, chips.level_for(model)))
             row = self._draws.score(knn_classifier(features, chips), self.config.shots)
             return {"top1": row["top1"]}
         if self.config.kind == "despeckle":
@@ -96,7 +96,7 @@ class ValidationProbe:
         return {name: scores[name] for name in self.config.metrics}
 
     def _dense(self, model: FrozenModel, scenes: SceneSet) -> dict[str, float]:
-        store = FeatureStore(model, scenes.level)
+        store = FeatureStore(model, scenes.level_for(model))
         task = Task(store, scenes.train, scenes.classes, self._as(DenseConfig), self.config.seed)
         head = heads.own if heads.has_own_head(model, scenes.classes) else heads.linear
         return scores_of(tally([head(task)], scenes, store)[0][0])

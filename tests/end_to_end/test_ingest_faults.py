@@ -14,11 +14,10 @@ from sarforge import storage
 from sarforge.data.shards.manifest import read_manifest
 from sarforge.errors import DataError, StorageError
 from sarforge_platform.ingest import IngestOptions, ingest
-from sarforge_platform.ingest.ledger import Ledger
+from sarforge_platform.ingest.commit import Ledger
+from sarforge_platform.ingest.jobs import Work, do_all, survey_all
 from sarforge_platform.ingest.plan import plan_jobs
 from sarforge_platform.ingest.sources import find_products
-from sarforge_platform.ingest.stages import do_all, survey_all
-from sarforge_platform.ingest.work import Work
 from sarforge_platform.ray.map import map_on_ray
 from support.scenes import samples_of, save, save_chips, speckle
 

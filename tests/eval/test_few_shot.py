@@ -59,7 +59,7 @@ def test_the_pca_control_gives_its_known_score_on_mstar(cli, real_data, saved_mo
     arguments = ["--data", real_data / "mstar/soc", "--shots", 10, "--controls", "pca", "--json"]
     found = cli("eval", "knn", "--model", saved_model, *arguments).json
     assert (found["protocol"], found["crop"]) == ("mstar-soc", 64)
-    assert found["details"] == {"labelled_chips": 2746, "test_chips": 2425}
+    assert found["details"] == {"labelled_chips": 2746, "test_chips": 2425, "level": 37.5}
     assert found["results"][1]["top1"] == pytest.approx(60, abs=2)
 
 

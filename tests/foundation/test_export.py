@@ -73,10 +73,11 @@ def test_onnx_runtime_reproduces_every_map_from_an_slc_that_is_off_centre(export
     result = export(model, "folder", "--format", "onnx", "--size", "48x40", "--json").json
     images = np.stack([slc(1, 48, 40, gain, seed) for seed, gain in enumerate([0.04, 1200, 0])])
     found = run_onnx(result["path"], np.stack([images.real, images.imag], axis=-1))
-    assert all(np.isfinite(values).all() for values in found.values())
+    assert np.isfinite(found["embedding"]).all() and np.isnan(found["height_m"][2]).all()
     for index, image in enumerate(images[:2]):
         np.testing.assert_allclose(found["embedding"][index], model.embed(image), 0, 1e-4)
         maps = {n: m[0].numpy() for n, m in model.network.predict(model.prepare(image)).items()}
+        maps = {name: np.where(image != 0, values, np.nan) for name, values in maps.items()}
         reflectivity = maps.pop("reflectivity") * pooled_level([image]) ** 2
         np.testing.assert_allclose(found["reflectivity"][index], reflectivity, 1e-3)
         for name in ("probabilities", "height_m"):

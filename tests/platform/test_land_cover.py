@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from sarforge_eval.quadtree.saved import read_refiner
+from sarforge.quadtree.saved import read_refiner
 from support.labelled import speckled, write_scenes
 from support.models import CONVNET, tiny_model
 

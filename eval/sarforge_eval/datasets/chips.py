@@ -11,21 +11,21 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from sarforge import storage
-from sarforge.core.progress import progress
+from sarforge.data.tiling import centre_window
 from sarforge.errors import DataError
 from sarforge.io.image import SarImage
-from sarforge.signal.level import pooled_level
+from sarforge.models.frozen import FrozenModel
 from sarforge_eval.audit import Evidence, gather_evidence
 from sarforge_eval.datasets.label_table import Entry
 from sarforge_eval.datasets.listing import list_chips
 from sarforge_eval.datasets.protocols import Protocol, split_chips, split_for_validation
 from sarforge_eval.datasets.source import (
     DataOptions,
-    centre_window,
-    check_channels,
+    common_level,
     cut,
     digest_of,
     read_image,
+    read_images,
 )
 
 USUAL_CROP = 64
@@ -36,8 +36,8 @@ Crop = Literal["auto", "native"] | Annotated[int, Field(ge=8)]
 class ChipOptions(DataOptions):
     protocol: Protocol = "auto"
     crop: Crop = "auto"
-    """Side of the centre crop. "auto" is 64, or the smallest chip's if less, for MSTAR and
-    wherever sizes differ.
+    """Side of the centre crop. "auto" keeps chips whole. For MSTAR, and wherever each class has a
+    size of its own, it is 64, or the smallest chip's side if that is less.
     """
     per_class: PositiveInt | None = None
     """Use a seeded sample of at most this many chips of each class in each split."""
@@ -54,6 +54,7 @@ class ChipSet:
     """Indices of the chips that labels are drawn from."""
     test: np.ndarray
     """Indices of the chips to score. A drawn chip is never scored, so this may equal `train`."""
+    level_request: float | str | None = None
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -67,22 +68,32 @@ class ChipSet:
 
     @cached_property
     def clutter(self) -> Sequence[SarImage]:
-        """Without the target and its shadow: the four corners of the largest common square."""
-        side = min(min(image.data.shape[1:]) for image in self.whole)
-        keep = np.r_[: side // 4, side - side // 4 : side]
-        squares = (cut(image, centre_window(image.data.shape, side)) for image in self.whole)
-        return [
-            replace(s, data=s.data[:, keep][..., keep], valid=s.validity()[keep][:, keep])
-            for s in squares
-        ]
+        """Without the target and its shadow: the four corners of each chip's largest square, or
+        of the largest that all have if they are cropped.
+        """
+        sides = [min(image.data.shape[1:]) for image in self.whole]
+        sides = sides if self.crop is None else [min(sides)] * len(sides)
+        corners = []
+        for image, side in zip(self.whole, sides, strict=True):
+            square = cut(image, centre_window(image.data.shape, side))
+            keep = np.r_[: side // 4, side - side // 4 : side]
+            data, valid = square.data[:, keep][..., keep], square.validity()[keep][:, keep]
+            corners.append(replace(square, data=data, valid=valid))
+        return corners
 
     @cached_property
     def level(self) -> float:
-        return pooled_level(self.images[index].linear() for index in self.train)
+        """For controls that have no model."""
+        return self.level_for(None)
+
+    def level_for(self, model: FrozenModel | None) -> float:
+        return common_level([self.images[index] for index in self.train], self.level_request, model)
 
     @cached_property
     def digest(self) -> str:
-        return digest_of([self.crop, self.train, self.test, self.labels, *self.whole])
+        return digest_of(
+            [self.crop, self.level_request, self.train, self.test, self.labels, *self.whole]
+        )
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -110,16 +121,12 @@ def load_chips(options: ChipOptions, for_validation: bool = False) -> ChipSet:
             f"{storage.redact(options.data)}: has one class, {classes[0]}, and a probe needs two. "
             "Give the folder that holds the class folders."
         )
-    whole = []
-    with progress("Reading chips", len(train) + len(test)) as update:
-        for entry in (*train, *test):
-            whole.append(read_image(entry.uri, options.read).oriented())
-            update(len(whole))
-    check_channels(whole)
+    whole = [image.oriented() for image in read_images([e.uri for e in (*train, *test)], options)]
     labelled = np.arange(len(train))
     scored = np.arange(len(train), len(whole)) if test else labelled
-    crop = _crop(whole, options.crop, split.protocol)
-    return ChipSet(split.protocol, classes, [*train, *test], whole, crop, labelled, scored)
+    entries = [*train, *test]
+    crop = _crop(whole, [entry.label for entry in entries], options.crop, split.protocol)
+    return ChipSet(split.protocol, classes, entries, whole, crop, labelled, scored, options.level)
 
 
 def _sample(entries: Sequence[Entry], options: ChipOptions) -> list[Entry]:
@@ -129,7 +136,18 @@ def _sample(entries: Sequence[Entry], options: ChipOptions) -> list[Entry]:
     return sorted(entry for chips in by_class.values() for entry in chips[: options.per_class])
 
 
-def _crop(images: Sequence[SarImage], wanted: str | int, protocol: str) -> int | None:
+def _size_tells_class(images: Sequence[SarImage], labels: Sequence[str]) -> bool:
+    """True if the sizes were set class by class, as MSTAR's were, and not by each object."""
+    sizes = defaultdict(set)
+    for image, label in zip(images, labels, strict=True):
+        sizes[label].add(image.data.shape[1:])
+    spreads = (np.ptp(list(own), axis=0).max() for own in sizes.values())
+    return max(spreads) <= 2 and len(set(map(frozenset, sizes.values()))) > 1
+
+
+def _crop(
+    images: Sequence[SarImage], labels: Sequence[str], wanted: str | int, protocol: str
+) -> int | None:
     smallest = min(images, key=lambda image: min(image.data.shape[1:]))
     side, sizes_differ = min(smallest.data.shape[1:]), len({i.data.shape for i in images}) > 1
     if isinstance(wanted, int) and wanted > side:
@@ -137,8 +155,8 @@ def _crop(images: Sequence[SarImage], wanted: str | int, protocol: str) -> int |
             f"{smallest.source}: is {side} pixels across, too small for a crop of {wanted}. "
             f"Padding would give its class away, so use --crop {side} or less."
         )
-    if wanted == "native" and sizes_differ:
-        logger.warning("Chip sizes differ, and uncropped, a size may give the class away.")
-    if wanted == "auto" and (sizes_differ or protocol.startswith("mstar")):
+    if wanted == "auto" and (protocol.startswith("mstar") or _size_tells_class(images, labels)):
         return min(USUAL_CROP, side)
+    if not isinstance(wanted, int) and sizes_differ:
+        logger.warning("Chip sizes differ, and uncropped, a size may give the class away.")
     return wanted if isinstance(wanted, int) else None

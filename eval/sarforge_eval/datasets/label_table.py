@@ -2,15 +2,17 @@
 
 import csv
 import io
+import logging
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from sarforge import storage
 from sarforge.core.text import read_text
 from sarforge.errors import DataError, suggest
-from sarforge_eval.datasets.source import SPLIT_NAMES
+from sarforge.io.folders import SPLIT_NAMES
 
 # Earlier headings win, so that "path" is preferred to "image" where a table has both.
 _HEADINGS = {
@@ -19,6 +21,7 @@ _HEADINGS = {
     "split": ("split", "set", "subset"),
 }
 _LINES_BEFORE_HEADER = 20
+logger = logging.getLogger(__name__)
 
 
 class Entry(NamedTuple):
@@ -94,7 +97,33 @@ def read_label_table(uri: storage.Uri) -> list[Entry]:
             raise DataError(f"{where} lists {values['path']} again, with another label or split.")
     if not entries:
         raise DataError(f"{name}: has no rows under its header.")
+    _check_single_labels({entry.label for entry in entries.values()}, name)
     return sorted(entries.values())
+
+
+def _check_single_labels(labels: set[str], name: str) -> None:
+    """A cell such as water;urban is a list if one of its parts is in another label too."""
+    parts = {label: _parts(label) for label in labels}
+    uses = Counter(part for own in parts.values() for part in own)
+    lists = sorted(label for label, own in parts.items() if len(own) > 1)
+    for label in lists:
+        # Names such as "forest, mixed" and "forest, dry" share a part, and are no lists.
+        alone = any(own <= parts[label] for own in parts.values() if len(own) == 1)
+        if alone or (re.search(r"[;|\[]", label) and max(uses[p] for p in parts[label]) > 1):
+            raise DataError(
+                f"{name}: '{label}' is a list of labels, and these probes give a chip one class. "
+                "Keep one label for each chip. If it is one name, write it without the separator."
+            )
+    if lists:
+        logger.warning(
+            "%s: labels such as '%s' are each taken as one class, and not as a list.",
+            name,
+            lists[0],
+        )
+
+
+def _parts(label: str) -> set[str]:
+    return {part.strip(" '\"[]{}()").casefold() for part in re.split(r"[;|,]| [+&] ", label)} - {""}
 
 
 def _entry(values: dict[str, str], folder: str, where: str) -> Entry:

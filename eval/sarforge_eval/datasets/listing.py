@@ -1,23 +1,14 @@
 """Which chips a class data set holds: from class folders, MSTAR's CD layout or a label table."""
 
-import posixpath
-import re
 import unicodedata
 from collections import defaultdict
 
 from sarforge import storage
 from sarforge.errors import DataError
-from sarforge.io import discover
+from sarforge.io.folders import depression_deg, is_acquisition, split_folders
+from sarforge.io.labels.legend import fold
+from sarforge.io.products import find_products, normal
 from sarforge_eval.datasets.label_table import Entry, read_label_table
-from sarforge_eval.datasets.source import split_folders
-
-_ANGLE = re.compile(r"(\d\d)_DEG", re.IGNORECASE)
-_CD_LEVEL = re.compile(r"(COL|SCENE)\d+", re.IGNORECASE)
-
-
-def fold(name: str) -> str:
-    """What BTR60, BTR_60 and btr-60 have in common."""
-    return re.sub(r"[-_ ]", "", name.casefold())
 
 
 def list_chips(data: str) -> list[Entry]:
@@ -34,18 +25,15 @@ def list_chips(data: str) -> list[Entry]:
 
 
 def _list_folder(folder: str, split: str | None) -> list[Entry]:
-    root = storage.absolute(folder)
-    root = root if storage.is_remote(root) else posixpath.normpath(root)
-    entries = []
-    for uri in discover(root).products:
-        parts = unicodedata.normalize("NFC", uri[len(root) + 1 :]).split("/")[:-1]
-        # The CD has angle/collection/scene/class, or angle/class/serial number.
+    root, entries = normal(folder), []
+    for product in find_products([root])[0]:
+        parts = [unicodedata.normalize("NFC", name) for name in product.folders]
+        # MSTAR's discs have angle/collection/scene/class, or angle/class/serial number.
         path = [root.rpartition("/")[2], *parts]
-        angles = [(i, int(m[1])) for i, part in enumerate(path) if (m := _ANGLE.fullmatch(part))]
-        if angles:
-            parts = [part for part in path[angles[0][0] + 1 :] if not _CD_LEVEL.fullmatch(part)]
+        if angle := depression_deg(path):
+            parts = [part for part in path[angle[0] + 1 :] if not is_acquisition(part)]
         if parts:
-            entries.append(Entry(uri, parts[0], split, angles[0][1] if angles else None))
+            entries.append(Entry(product.uri, parts[0], split, angle[1] if angle else None))
     if not entries:
         raise DataError(
             f"{storage.redact(folder)}: no images in class folders. Lay chips out as "

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from sarforge.errors import DataError
+from sarforge.io.labels.legend import fold
 from sarforge_eval.datasets.label_table import Entry
-from sarforge_eval.datasets.listing import fold
 from sarforge_eval.datasets.places import place_of, split_by_place
 
 Protocol = Literal[

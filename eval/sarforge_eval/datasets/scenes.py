@@ -1,33 +1,37 @@
 """Scenes with masks or heights in memory, split by scene or by area."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import product
 from typing import Literal
 
 import numpy as np
 
 from sarforge import storage
+from sarforge.data.preprocess import oriented
+from sarforge.data.tiling import even_spans, even_windows
 from sarforge.errors import DataError
+from sarforge.io.folders import Layer, label_location, split_folders, subfolders
 from sarforge.io.image import SarImage, Window
-from sarforge.io.labels import UNLABELLED, Legend, open_label, survey_masks
-from sarforge.signal.level import pooled_level
+from sarforge.io.labels import UNLABELLED, Legend, open_label, survey_masks, whu_opt_sar
+from sarforge.io.products import Product, find_labels, find_products, log_notes
+from sarforge.models.frozen import FrozenModel
 from sarforge_eval.audit import Evidence, gather_evidence
-from sarforge_eval.datasets.scene_files import find_labelled
 from sarforge_eval.datasets.source import (
     DataOptions,
     Names,
-    check_channels,
+    common_level,
     cut,
     digest_of,
-    read_image,
-    split_folders,
+    read_images,
 )
 
 Target = Literal["mask", "height"]
 REGION_SIDE = 512
 _BLOCKS = 4
+_AT_NODATA = "Some labels lie on nodata, and are neither learned from nor scored."
 
 
 class SceneOptions(DataOptions):
@@ -68,20 +72,42 @@ class SceneSet:
     """Empty for heights."""
     train: Sequence[Region]
     test: Sequence[Region]
+    level_request: float | str | None = None
 
     @cached_property
     def level(self) -> float:
-        return pooled_level(region.image.linear() for region in self.train)
+        """For controls that have no model."""
+        return self.level_for(None)
+
+    def level_for(self, model: FrozenModel | None) -> float:
+        return common_level([region.image for region in self.train], self.level_request, model)
 
     @cached_property
     def digest(self) -> str:
         parts = (part for r in (*self.train, *self.test) for part in (r.image, r.labels))
-        return digest_of([self.classes, len(self.train), *parts])
+        return digest_of([self.classes, self.level_request, len(self.train), *parts])
 
     @cached_property
     def evidence(self) -> Evidence:
         scenes = (list(dict.fromkeys(r.scene for r in part)) for part in (self.train, self.test))
         return gather_evidence(*scenes)
+
+
+def find_images(folder: str, labels: str | None = None) -> list[Product]:
+    """The products in `folder`, or in its images/, or that one file."""
+    whu = whu_opt_sar.folders_of(folder)
+    source = whu[0] if whu else subfolders(folder).get("images", folder)
+    if not (products := find_products([source], [labels or folder])[0]):
+        raise DataError(f"{storage.redact(folder)}: holds no image that SARForge reads.")
+    return products
+
+
+def find_labelled(folder: str, layer: Layer, given: str | None) -> dict[str, str]:
+    """The label file of each image. Without a folder of their own, labels lie beside the images."""
+    labels = label_location(folder, layer, given)
+    if labels is None and not storage.is_folder(folder):
+        raise DataError(f"{storage.redact(folder)}: name this image's label file with --labels.")
+    return find_labels(find_images(folder, labels), labels or folder, layer)
 
 
 def load_scenes(options: SceneOptions, target: Target, for_validation: bool = False) -> SceneSet:
@@ -107,52 +133,59 @@ def load_scenes(options: SceneOptions, target: Target, for_validation: bool = Fa
     if target == "mask":
         files = [*train.values(), *test.values()]
         legend = survey_masks(files, options.classes, options.unlabelled)
-    parts = [[_read(*pair, options, legend) for pair in part.items()] for part in (train, test)]
-    check_channels(region.image for part in parts for region in part)
+    images, notes = read_images([*train, *test], options), Counter[str]()
+    label_uris = [*train.values(), *test.values()]
+    whole = [
+        _labelled(*pair, options, legend, notes) for pair in zip(images, label_uris, strict=True)
+    ]
+    parts = [whole[: len(train)], whole[len(train) :]]
+    log_notes(notes)
     if halvings:
-        blocks = [b for region in parts[0] for b in _blocks(region, _BLOCKS, _BLOCKS)]
+        blocks = [b for region in parts[0] for b in _blocks(region)]
         blocks = [(i, j, b) for i, j, b in blocks if halvings == 1 or (i + j) % 2 == 0]
         sides = [(i + j if halvings == 1 else i) % 2 for i, j, _ in blocks]
         parts = [[b[2] for b, s in zip(blocks, sides, strict=True) if s == n] for n in (0, 1)]
     regions = [[r for region in part for r in _bounded(region) if r.known.any()] for part in parts]
-    scenes = SceneSet(protocol, legend.names if legend else (), *regions)
+    scenes = SceneSet(
+        protocol, legend.names if legend else (), regions[0], regions[1], options.level
+    )
     _check_labels(scenes, name, target)
     return scenes
 
 
-def _read(uri: str, label_uri: str, options: SceneOptions, legend: Legend | None) -> Region:
-    image = read_image(uri, options.read)
-    label = open_label(label_uri, image.data.shape)
-    labels = label.mask(legend) if legend else label.height()
-    known = image.validity()
+def _labelled(
+    image: SarImage,
+    label_uri: str,
+    options: SceneOptions,
+    legend: Legend | None,
+    notes: Counter[str],
+) -> Region:
+    label = open_label(label_uri, image.data.shape, image.georeference)
+    labels, valid = label.mask(legend) if legend else label.height(), image.validity()
     if legend is None:
         try:
-            known = known & ~np.isin(labels, np.array(options.unlabelled, np.float32))
+            labels[np.isin(labels, np.array(options.unlabelled, np.float32))] = np.nan
         except ValueError:
             raise DataError(f"unlabelled: heights are numbers, not {options.unlabelled}.") from None
-    labels, known = (layer.T if image.transposed else layer for layer in (labels, known))
-    image = image.oriented()
-    return Region(image, labels, image).only(known)
+    labels, valid, image = oriented(labels, image), oriented(valid, image), image.oriented()
+    region = Region(image, labels, image)
+    notes.update([*label.notes, *[_AT_NODATA] * bool((region.known & ~valid).any())])
+    return region.only(valid)
 
 
-def _blocks(region: Region, down: int, across: int) -> Iterator[tuple[int, int, Region]]:
-    rows, cols = (
-        np.linspace(0, size, count + 1).astype(int).tolist()
-        for size, count in zip(region.labels.shape, (down, across), strict=True)
-    )
-    for i, (top, bottom) in enumerate(pairwise(rows)):
-        for j, (left, right) in enumerate(pairwise(cols)):
-            window = Window(top, left, bottom - top, right - left)
-            yield (
-                i,
-                j,
-                Region(cut(region.image, window), region.labels[window.slices], region.scene),
-            )
+def _part(region: Region, window: Window) -> Region:
+    return Region(cut(region.image, window), region.labels[window.slices], region.scene)
+
+
+def _blocks(region: Region) -> Iterator[tuple[int, int, Region]]:
+    """The squares of a chequerboard, each with its row and column on the board."""
+    down, across = (even_spans(size, _BLOCKS) for size in region.labels.shape)
+    for (i, rows), (j, cols) in product(enumerate(down), enumerate(across)):
+        yield i, j, _part(region, Window(rows.start, cols.start, len(rows), len(cols)))
 
 
 def _bounded(region: Region) -> list[Region]:
-    counts = (-(-size // REGION_SIDE) for size in region.labels.shape)
-    return [block for *_, block in _blocks(region, *counts)]
+    return [_part(region, window) for window in even_windows(region.labels.shape, REGION_SIDE)]
 
 
 def _check_labels(scenes: SceneSet, name: str, target: Target) -> None:

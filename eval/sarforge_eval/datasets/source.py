@@ -3,24 +3,25 @@
 import hashlib
 import math
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PositiveFloat
 
 from sarforge import storage
+from sarforge.core.progress import progress
 from sarforge.core.settings import Settings
+from sarforge.data.channels import in_common_order
 from sarforge.errors import DataError
 from sarforge.io import MAX_WHOLE_PIXELS, ReadOptions, Scene, open_scenes, read
-from sarforge.io.image import SarImage, Window
+from sarforge.io.image import PixelKind, SarImage, Window
+from sarforge.io.products import log_notes
+from sarforge.models.frozen import FrozenModel
+from sarforge.signal.level import LevelSum, pooled_level
 
-SPLIT_NAMES = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("validation", "val", "valid"), "validation"),
-    **dict.fromkeys(("test", "testing"), "test"),
-}
 _TEST_SPLIT = re.compile(
     r"/15_deg(/|$)|/test(ing)?([-_ ]?(set|split|data))?(/images)?(/[^/]+\.\w+|\.[ct]sv)?$",
     re.IGNORECASE,
@@ -44,18 +45,8 @@ class DataOptions(Settings):
     sensor: str | None = None
     """The sensor's name, which the audit looks for among those of the pretraining data."""
     seed: int = Field(0, ge=0)
-
-
-def subfolders(uri: str) -> dict[str, str]:
-    """URI of each visible folder directly in `uri`, by its name in lower case."""
-    names = storage.list_names(uri) if storage.is_folder(uri) else []
-    uris = {n.casefold(): storage.join(uri, n) for n in names if "." not in n}
-    return {name: folder for name, folder in uris.items() if storage.is_folder(folder)}
-
-
-def split_folders(uri: str) -> dict[str, str]:
-    """The train, validation and test folders in `uri`, under those names."""
-    return {SPLIT_NAMES[n]: folder for n, folder in subfolders(uri).items() if n in SPLIT_NAMES}
+    level: Annotated[PositiveFloat | str | None, Field(union_mode="left_to_right")] = None
+    """What pixels are divided by, as for `embed` and `predict`."""
 
 
 def refuse_test_split(uri: str) -> None:
@@ -75,16 +66,31 @@ def read_image(uri: str, options: ReadOptions) -> SarImage:
     return replace(scene.read(), metadata={"sensor": scene.sensor})
 
 
+def read_images(uris: Sequence[str], options: DataOptions) -> list[SarImage]:
+    """The images of a data set, with their channels in one order. Readers' guesses are logged."""
+    images = []
+    with progress("Reading", len(uris)) as update:
+        for uri in uris:
+            image = read_image(uri, options.read)
+            valid = image.validity()  # judged on the whole, before any window is cut from it
+            image = replace(image, valid=None if valid.all() else valid)
+            images.append(_at_own_level(image) if options.level == "own" else image)
+            update(len(images))
+    log_notes(Counter(note for image in images for note in image.notes))
+    return in_common_order(images)
+
+
+def _at_own_level(image: SarImage) -> SarImage:
+    pixels, kind = image.linear(), "complex" if image.is_complex else "amplitude"
+    return replace(
+        image, data=pixels / np.float32(pooled_level([pixels])), kind=cast(PixelKind, kind)
+    )
+
+
 def cut(image: SarImage, window: Window) -> SarImage:
     valid = None if image.valid is None else image.valid[window.slices]
     data = image.data[(slice(None), *window.slices)]
     return replace(image, data=data, valid=valid, georeference=None)
-
-
-def centre_window(shape: tuple[int, ...], side: int) -> Window:
-    """At most `side` square, of an image whose shape ends in rows and columns."""
-    rows, cols = min(side, shape[-2]), min(side, shape[-1])
-    return Window((shape[-2] - rows) // 2, (shape[-1] - cols) // 2, rows, cols)
 
 
 def centre_of(scene: Scene) -> SarImage:
@@ -98,7 +104,11 @@ def digest_of(parts: Iterable[object]) -> str:
     """Identifies arrays and images by content, and anything else by its `repr`."""
     digest = hashlib.sha256()
     for part in parts:
-        for item in (part.kind, part.data, part.valid) if isinstance(part, SarImage) else (part,):
+        for item in (
+            (part.kind, part.polarisations, part.data, part.valid)
+            if isinstance(part, SarImage)
+            else (part,)
+        ):
             if isinstance(item, np.ndarray):
                 digest.update(f"{item.dtype}{item.shape}".encode() + item.tobytes())
             else:
@@ -106,11 +116,22 @@ def digest_of(parts: Iterable[object]) -> str:
     return digest.hexdigest()
 
 
-def check_channels(images: Iterable[SarImage]) -> None:
-    first, *others = images
-    for image in others:
-        if len(image.data) != len(first.data):
-            raise DataError(
-                f"{image.source}: has {len(image.data)} channels, and {first.source} has "
-                f"{len(first.data)}. Choose common ones with --polarisations."
-            )
+def common_level(
+    images: Sequence[SarImage], request: float | str | None, model: FrozenModel | None = None
+) -> float:
+    """One level for a data set: the one that `model` would take for these images in one call.
+
+    A control that has no model, and so no training level, pools them.
+    """
+    if request == "own":
+        return 1.0  # `read_images` has divided each by its own
+    if model is None:
+        return request if isinstance(request, float) else pooled_level(i.linear() for i in images)
+    preprocessor = model.preprocessor
+    images = [preprocessor.ordered_stack(image) for image in images]
+    totals = [LevelSum.of(image.linear()) for image in images]
+    level = preprocessor.levels.choose(request, totals, images[0].sensor)
+    # A probe's labels share whatever level its test data has, so only a trained head can suffer.
+    if level.source == "training" or preprocessor.levels.has_head:
+        preprocessor.warn(level.warning)
+    return level.value

@@ -27,6 +27,17 @@ def per_class_scores(confusion: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
+def per_class_lists(confusion: np.ndarray) -> dict[str, list[float | None]]:
+    """`per_class_scores` for a result. A class that is neither true nor predicted has None."""
+    occurs = confusion.sum(0) + confusion.sum(1) > 0
+    return {
+        name: [
+            round(float(v), 4) if known else None for v, known in zip(values, occurs, strict=True)
+        ]
+        for name, values in per_class_scores(confusion).items()
+    }
+
+
 def class_scores(confusion: np.ndarray, left_out: Collection[int] = ()) -> dict[str, float]:
     """Means are over the classes that are true or predicted anywhere, without `left_out`.
 

@@ -1,6 +1,6 @@
 """Despeckling, scored without ground truth, and against it where it exists."""
 
-import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,24 +12,27 @@ from pydantic import Field, PositiveInt
 
 from sarforge import storage
 from sarforge.core.progress import progress
+from sarforge.data.levels import LevelRequest
+from sarforge.data.preprocess import Measured, measure_window, oriented
+from sarforge.data.tiling import centre_window, even_windows
 from sarforge.errors import DataError
+from sarforge.inference.features import network_input
 from sarforge.io import Scene, open_scenes
+from sarforge.io.folders import label_location, split_folders
 from sarforge.io.image import Window
-from sarforge.io.labels import open_label, pair_labels
+from sarforge.io.labels import open_label
+from sarforge.io.products import find_labels, log_notes
 from sarforge.models.frozen import FrozenModel
-from sarforge.signal.condition import condition
 from sarforge.signal.filters import boxcar, lee
-from sarforge.signal.level import pooled_level
+from sarforge.signal.level import LevelSum
 from sarforge_eval import pictures
 from sarforge_eval.audit import audit, gather_evidence, sensor_names
 from sarforge_eval.cache import Cache
-from sarforge_eval.datasets.scene_files import find_images, label_location
+from sarforge_eval.datasets.scenes import find_images
 from sarforge_eval.datasets.source import (
     DataOptions,
     Listed,
     centre_of,
-    centre_window,
-    split_folders,
 )
 from sarforge_eval.metrics import speckle
 from sarforge_eval.models import UnsuitableModelError
@@ -59,6 +62,7 @@ class Patch:
     """(channels, rows, cols), oriented and conditioned."""
     truth: np.ndarray | None
     scene: Scene
+    valid: np.ndarray | None = None
 
     @property
     def intensity(self) -> np.ndarray:
@@ -72,8 +76,9 @@ def load_patches(config: Config, splits: Sequence[str] = ("test", "validation"))
     if folder is None:
         raise DataError(f"{storage.redact(config.data)}: has no {' or '.join(splits)} folder.")
     truth = label_location(folder, "reflectivity", config.truth)
-    uris = _spread(find_images(folder, truth), config.windows)
-    truths = pair_labels(uris, truth) if truth else {}
+    products = find_images(folder, truth)
+    uris = [product.uri for product in _spread(products, config.windows)]
+    truths = find_labels(products, truth, "reflectivity") if truth else {}
     if truths and (missing := [uri for uri in uris if uri not in truths]):
         raise DataError(
             f"{storage.redact(missing[0])}: has no true reflectivity, as the rest have."
@@ -84,6 +89,7 @@ def load_patches(config: Config, splits: Sequence[str] = ("test", "validation"))
         for scene in open_scenes(uri, config.read)
         for window in _windows(scene, config.side)
     ]
+    log_notes(Counter(note for scene in {place[0] for place in places} for note in scene.notes))
     patches = [_read(*place) for place in _spread(places, config.windows)]
     if not (patches := [patch for patch in patches if np.mean(patch.slc != 0) > 0.5]):
         raise DataError(f"{storage.redact(folder)}: the windows read are mostly nodata.")
@@ -101,36 +107,42 @@ def _windows(scene: Scene, side: int) -> list[Window]:
             f"{storage.redact(scene.source)}: despeckling is scored on complex (SLC) images of at "
             f"least {_SMALLEST_SIDE}², and this is {scene.kind}, {scene.shape[1]}×{scene.shape[2]}."
         )
-    down, across = (math.ceil(size / side) for size in scene.shape[1:])
-    rows, cols = scene.shape[1] // down, scene.shape[2] // across
-    return [Window(i * rows, j * cols, rows, cols) for i in range(down) for j in range(across)]
+    return even_windows(scene.shape[1:], side)
 
 
 def _read(scene: Scene, window: Window, truth_uri: str | None) -> Patch:
-    def oriented(layer: np.ndarray) -> np.ndarray:
-        return layer.swapaxes(-1, -2) if scene.transposed else layer
-
-    phase = oriented(scene.tops_phase(window)) if scene.tops_phase else None
-    slc, truth = condition(oriented(scene.read(window).linear()), phase), None
+    (slc, valid), truth = measure_window(scene, window), None
     if truth_uri:
-        truth = oriented(open_label(truth_uri, scene.shape).stored(window))
+        stored = open_label(truth_uri, scene.shape, scene.georeference).stored(window)
+        truth = oriented(np.ma.filled(stored.astype(np.float32), np.nan), scene)
         if truth.shape != slc.shape or not np.isfinite(truth).all():
             raise DataError(f"{storage.redact(truth_uri)}: needs a finite band for each channel.")
-    return Patch(slc, truth, scene)
+    return Patch(slc, truth, scene, valid)
+
+
+def patch_levels(
+    model: FrozenModel, patches: Sequence[Patch], request: LevelRequest = None
+) -> list[float]:
+    """The levels that `sarforge despeckle` would take for these pixels."""
+    totals, sensors = [LevelSum.of(p.slc) for p in patches], [p.scene.sensor for p in patches]
+    return [level.value for level in model.preprocessor.levels.share(request, totals, sensors)]
 
 
 @torch.no_grad()
-def model_estimate(model: FrozenModel, patch: Patch) -> tuple[np.ndarray, float]:
+def model_estimate(
+    model: FrozenModel, patch: Patch, level: float | None = None
+) -> tuple[np.ndarray, float]:
     """The reflectivity, which is the mean of the two components' estimates, and its likelihood."""
     network: Any = model.network
     if "reflectivity" not in network.outputs:
         raise UnsuitableModelError("This model cannot despeckle. MERLIN and multitask models can.")
-    level, (_, rows, cols), estimates = pooled_level([patch.slc]), patch.slc.shape, []
+    level = level or patch_levels(model, [patch])[0]
+    (_, rows, cols), estimates = patch.slc.shape, []
+    valid = np.ones((rows, cols), bool) if patch.valid is None else patch.valid
 
     def estimate(component: np.ndarray) -> np.ndarray:
-        padding = [(0, 0), (0, -rows % network.multiple), (0, -cols % network.multiple)]
-        padded = torch.from_numpy(np.pad(component / np.float32(level), padding, mode="symmetric"))
-        logs = torch.cat([network.log_reflectivity(p[None, None].to(model.device)) for p in padded])
+        padded = network_input(network, Measured(component, valid).levelled(level))
+        logs = torch.cat([network.log_reflectivity(plane) for plane in padded.split(1)])
         estimates.append(logs[:, 0, :rows, :cols].cpu().double().exp().numpy() * level**2)
         return estimates[-1]
 
@@ -162,8 +174,8 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
     patches = cache.data(config, partial(load_patches, config))
     estimates: dict[str, list[tuple[np.ndarray, float | None]]] = {"model": []}
     with progress("Despeckling", len(patches)) as update:
-        for patch in patches:
-            estimates["model"].append(model_estimate(model, patch))
+        for patch, level in zip(patches, patch_levels(model, patches, config.level), strict=True):
+            estimates["model"].append(model_estimate(model, patch, level))
             update(len(estimates["model"]))
     details = {"windows": len(patches)}
     if "boxcar" in config.controls:

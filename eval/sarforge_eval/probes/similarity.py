@@ -1,6 +1,7 @@
 """Similarity search: the places in a scene that are like one point, or like a chip."""
 
 import io
+from collections import Counter
 from typing import Annotated, Self
 
 import numpy as np
@@ -12,15 +13,16 @@ from torch import Tensor
 
 from sarforge import storage
 from sarforge.errors import DataError
+from sarforge.inference.features import STRIDE
 from sarforge.io import open_scenes
 from sarforge.io.image import SarImage, Window
+from sarforge.io.products import log_notes
 from sarforge.models.frozen import FrozenModel
-from sarforge.signal.level import pooled_level
 from sarforge_eval import pictures
 from sarforge_eval.audit import audit, gather_evidence, sensor_names
 from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.source import DataOptions, Listed, centre_of, read_image
-from sarforge_eval.probes.dense.features import STRIDE, dense_features
+from sarforge_eval.probes.dense.features import dense_features
 from sarforge_eval.results import Outcome, Result
 
 MAX_PIXELS = 2048**2
@@ -77,7 +79,13 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
         raise DataError(f"{scene.source}: holds several scenes. Add read.part={scene.part}.")
     window = _search_window(scene.shape, config)
     image = scene.read(window)
-    level, valid = pooled_level([image.linear()]), image.validity()[::STRIDE, ::STRIDE]
+    valid = image.validity()[::STRIDE, ::STRIDE]
+    chip = read_image(config.chip, config.read) if config.chip else None
+    images = [image, chip] if chip else [image]
+    log_notes(Counter(note for each in images for note in each.notes))
+    # A chip cut from this sensor's scenes keeps its brightness only under the scene's level.
+    levels = [level.value for level in model.levels(images, config.level)]
+    level = levels[0]
     if not valid.any():
         raise DataError(f"{storage.redact(config.data)}: the searched part is all nodata.")
     maps = _place_features(model, image, level, config.size)
@@ -87,12 +95,8 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
     places = F.normalize((maps.permute(1, 2, 0) - mean) / spread, dim=2)
 
     point = None
-    if config.chip:
-        chip = read_image(config.chip, config.read)
-        # A chip cut from this sensor's scenes keeps its brightness only under the scene's level.
-        own_level = pooled_level([chip.linear()])
-        same_gain = 0.1 < own_level / level < 10
-        of_chip = _place_features(model, chip, level if same_gain else own_level, config.size)
+    if chip:
+        of_chip = _place_features(model, chip, levels[1], config.size)
         if len(of_chip) != len(maps):
             raise DataError(f"{chip.source}: has other polarisations than the scene.")
         centre = of_chip[:, of_chip.shape[1] // 2, of_chip.shape[2] // 2]

@@ -143,7 +143,13 @@ def _per_class(results: Sequence[Result]) -> Table:
         for name, values in headline(result)["per_class"].items()
     }
     rows = [
-        [name, *(f"{values[index]:.3f}" for values in scores.values())]
+        [
+            name,
+            *(
+                "–" if values[index] is None else f"{values[index]:.3f}"
+                for values in scores.values()
+            ),
+        ]
         for index, name in enumerate(results[0].classes)
     ]
     return Table("Scores for each class", ["Class", *scores], rows, folded=True)

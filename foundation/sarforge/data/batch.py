@@ -26,6 +26,8 @@ class Batch:
     """(batch, side, side) int64 class index; −1 where unlabelled."""
     height_m: Tensor | None = None
     """(batch, side, side); NaN where unknown."""
+    azimuth_axis: Tensor | None = None
+    """(batch,) int8: 0 if azimuth runs down the rows, 1 if across the columns, −1 if unknown."""
 
     def __len__(self) -> int:
         return len(self.keys)

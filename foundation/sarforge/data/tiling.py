@@ -1,6 +1,12 @@
-"""Overlapping tiles, and blending their results without holding the whole image."""
+"""The one place where images are cut into windows.
 
-from collections.abc import Callable, Iterator
+`Grid` gives tiles of one size, for shards and embeddings. `Tiling` gives overlapping tiles for a
+network, whose maps `blend` joins. `even_windows` gives parts that do not overlap.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, product
 
 import numpy as np
 from pydantic import Field
@@ -12,6 +18,91 @@ Maps = dict[str, np.ndarray]
 """Named float32 arrays of (depth, rows, cols)."""
 # Tiles start on the grid of a network's poolings, so that neighbours agree where they overlap.
 _GRID = 32
+
+
+def _windows(rows: Sequence[range], cols: Sequence[range]) -> list[Window]:
+    return [Window(r.start, c.start, len(r), len(c)) for r, c in product(rows, cols)]
+
+
+def even_spans(length: int, count: int) -> list[range]:
+    """`count` parts of an axis, as equal as can be."""
+    return [range(*ends) for ends in pairwise(length * i // count for i in range(count + 1))]
+
+
+def even_windows(shape: Sequence[int], side: int) -> list[Window]:
+    """The fewest parts of (rows, cols) that have no side over `side`, row by row."""
+    return _windows(*(even_spans(length, -(-length // side)) for length in shape))
+
+
+def centre_window(shape: Sequence[int], side: int) -> Window:
+    """At most `side` square, in the middle of an image whose shape ends in rows and columns."""
+    rows, cols = min(side, shape[-2]), min(side, shape[-1])
+    return Window((shape[-2] - rows) // 2, (shape[-1] - cols) // 2, rows, cols)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Tiles of one size."""
+
+    rows: Sequence[int]
+    """The first row of each row of tiles."""
+    cols: Sequence[int]
+    shape: tuple[int, int]
+
+    @classmethod
+    def covering(cls, area: Window, tile: int, overlap: int = 0) -> "Grid":
+        """The last tile of a row or column moves inwards. A shorter axis is spanned by one tile."""
+        shape = min(area.rows, tile), min(area.cols, tile)
+        rows, cols = (
+            [*range(span.start, span.stop - side, tile - overlap), span.stop - side]
+            for span, side in zip(area.slices, shape, strict=True)
+        )
+        return cls(rows, cols, shape)
+
+    @classmethod
+    def centred(cls, area: Window, tile: int, overlap: int) -> "Grid":
+        """Only the tiles that fit side by side, in the middle. This one leaves out a margin."""
+        shape, step = (min(area.rows, tile), min(area.cols, tile)), tile - overlap
+        rows, cols = (
+            range(
+                span.start + (span.stop - span.start - side) % step // 2, span.stop - side + 1, step
+            )
+            for span, side in zip(area.slices, shape, strict=True)
+        )
+        return cls(rows, cols, shape)
+
+    def __len__(self) -> int:
+        return len(self.rows) * len(self.cols)
+
+    def __iter__(self) -> Iterator[Window]:
+        return (Window(row, col, *self.shape) for row in self.rows for col in self.cols)
+
+    @property
+    def area(self) -> Window:
+        """The least window that holds every tile. `covering` gives the grid back from it."""
+        row, col = self.rows[0], self.cols[0]
+        return Window(
+            row, col, self.rows[-1] - row + self.shape[0], self.cols[-1] - col + self.shape[1]
+        )
+
+    def own_part(self, tile: Window) -> tuple[slice, slice]:
+        """The part of a tile that no earlier tile holds, so that a sum counts each pixel once."""
+        rows, cols = (
+            slice(starts[i - 1] + side - start if (i := starts.index(start)) else 0, None)
+            for starts, start, side in zip(
+                (self.rows, self.cols), tile[:2], self.shape, strict=True
+            )
+        )
+        return rows, cols
+
+    def split(self, most: int) -> list["Grid"]:
+        """Parts of at most `most` tiles, as wide as can be, since files store whole rows."""
+        across = even_spans(len(self.cols), -(-len(self.cols) // most))
+        down = even_spans(len(self.rows), -(-len(self.rows) // (most // max(map(len, across)))))
+        return [
+            Grid(self.rows[rows.start : rows.stop], self.cols[cols.start : cols.stop], self.shape)
+            for rows, cols in product(down, across)
+        ]
 
 
 class Tiling(Settings):
@@ -26,6 +117,10 @@ class Tiling(Settings):
         step = max(-(-inner // -(-inner // self.tile)), self.overlap)
         step += -step % _GRID
         return [range(s, min(s + step + self.overlap, length)) for s in range(0, inner, step)]
+
+    def windows(self, shape: Sequence[int]) -> list[Window]:
+        """The tiles of (rows, cols), row by row."""
+        return _windows(*map(self.spans, shape))
 
 
 def _fade_in(overlap: int) -> np.ndarray:
@@ -59,3 +154,14 @@ def blend(
                     tile[:, :overlap] += (1 - fade[:, None]) * (waiting[name] - tile[:, :overlap])
                 block[name], waiting[name] = tile[:, :height], tile[:, height:].copy()
             yield Window(rows.start, cols.start, height, width), block
+
+
+def assembled(blocks: Iterable[tuple[Window, Maps]], shape: tuple[int, ...]) -> Maps:
+    """Whole maps of `shape`, (rows, cols), from the blocks of `blend`."""
+    whole: Maps = {}
+    for window, maps in blocks:
+        for name, block in maps.items():
+            if name not in whole:
+                whole[name] = np.empty((len(block), *shape), np.float32)
+            whole[name][:, *window.slices] = block
+    return whole

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from sarforge.errors import DataError
+from sarforge.io.nodata import valid_pixels
 from sarforge.io.pixels.values import contradiction, is_fill
 
 PixelKind = Literal["complex", "amplitude", "intensity", "db"]
@@ -65,13 +66,19 @@ class SarImage:
         return self.kind == "complex"
 
     def validity(self) -> np.ndarray:
-        """(rows, cols), True where every channel holds a finite measurement."""
-        finite = np.isfinite(self.data).all(axis=0)
-        return np.asarray(finite if self.valid is None else finite & self.valid)
+        """(rows, cols), False at every kind of nodata that `sarforge.io.nodata` knows."""
+        return valid_pixels(self.data, self.valid)
 
-    def linear(self) -> np.ndarray:
-        """complex64 for SLC and float32 amplitude for every other kind; zero at nodata."""
-        data = np.where(self.validity(), self.data, -np.inf if self.kind == "db" else 0)
+    def linear(self, valid: np.ndarray | None = None) -> np.ndarray:
+        """complex64 for SLC and float32 amplitude for every other kind; zero at nodata.
+
+        `valid` is `validity()`, if the caller has it.
+        """
+        data = np.where(
+            self.validity() if valid is None else valid,
+            self.data,
+            -np.inf if self.kind == "db" else 0,
+        )
         if self.is_complex:
             return data.astype(np.complex64, copy=False)
         data = data.astype(np.float32, copy=False)

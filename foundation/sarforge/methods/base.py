@@ -31,6 +31,8 @@ class DataSummary:
     """Which of "despeckled", "mask" and "height" any sample has, and so every batch."""
     classes: tuple[str, ...] = ()
     class_pixels: tuple[int, ...] = ()
+    range_axis: str | None = None
+    """"rows" or "cols": that of most samples whose sensor records one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,10 @@ class Method(nn.Module):
     """The trainer sets this at each step. While it is False, `Losses.diagnostics` may be empty."""
     pairs_channels = False
     """True if batches are to hold two random channels of each sample, for a one-channel network."""
+    centres_chips: ClassVar[bool] = True
+    """True if a chip's subject is to stay in the middle. A method that predicts each pixel sets
+    this to False, and then sees every part of a small image.
+    """
 
     def forward(self, batch: Batch) -> Losses:
         raise NotImplementedError

@@ -20,6 +20,7 @@ class Im2HeightBaselineConfig(MethodConfig):
 
 class Im2HeightBaseline(Method):
     Config = Im2HeightBaselineConfig
+    centres_chips = False
 
     def __init__(self, config: Im2HeightBaselineConfig, data: DataSummary) -> None:
         super().__init__()

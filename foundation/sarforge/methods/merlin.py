@@ -100,6 +100,7 @@ def despeckling_previews(network: UNet, batch: Batch) -> dict[str, Tensor]:
 
 class Merlin(Method):
     Config = MerlinConfig
+    centres_chips = False
 
     def __init__(self, config: MerlinConfig, data: DataSummary) -> None:
         super().__init__()

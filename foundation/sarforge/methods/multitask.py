@@ -58,6 +58,7 @@ class MerlinMultitask(Method):
     """
 
     Config = MerlinMultitaskConfig
+    centres_chips = False
     has_idle_parameters = True
     class_weights: Tensor
 

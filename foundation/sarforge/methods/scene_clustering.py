@@ -20,7 +20,7 @@ from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
 from sarforge.nets import build_network
 from sarforge.nets.dense.segmenter import Segmenter, SegmenterOptions
 from sarforge.signal.subaperture import magnitude
-from sarforge.transforms.views import ViewsConfig, crop
+from sarforge.transforms.views import Flip, ViewsConfig, crop
 
 
 class PairConfig(Settings):
@@ -29,8 +29,8 @@ class PairConfig(Settings):
     size: int | None = Field(None, ge=16)
     """Side of a view. By default about four fifths of `data.patch`."""
     rotation_deg: float = Field(0.0, ge=0, le=180)
-    flip: Literal["none", "rows", "cols", "both"] = "rows"
-    """"rows" mirrors along azimuth, which leaves shadow and layover where they belong."""
+    flip: Flip = "azimuth"
+    """A flip along azimuth leaves shadow and layover where they belong."""
     zoom: float = Field(1.0, ge=1, le=4)
     gain_db: float = Field(1.0, ge=0, le=20)
     """A view is made brighter or darker by up to this."""
@@ -80,6 +80,7 @@ class SceneClustering(Method):
     """Every sample feeds the contrastive terms, and its labelled pixels, if any, the third."""
 
     Config = SceneClusteringConfig
+    centres_chips = False
     class_weights: Tensor
 
     def __init__(self, config: SceneClusteringConfig, data: DataSummary) -> None:
@@ -113,7 +114,8 @@ class SceneClustering(Method):
         draws = SampleRng(batch.keys).for_copies(2)
         mask = torch.where(batch.valid, batch.mask, -1)[:, None]
         layers = torch.cat([magnitude(batch.pixels), mask.float()], 1).repeat(2, 1, 1, 1)
-        cropped = crop(layers, self.size, draws, self.geometry)
+        axes = None if batch.azimuth_axis is None else batch.azimuth_axis.repeat(2)
+        cropped = crop(layers, self.size, draws, self.geometry, axes)
         gain = 10 ** (draws.uniform(1, 1, 1, low=-1) * self.config.views.gain_db / 20)
         return self.network.config.scaling(gain * cropped[:, :-1]), cropped[:, -1].long()
 

@@ -3,14 +3,12 @@
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import yaml
 
 from sarforge import storage
-
-if TYPE_CHECKING:
-    from sarforge.models.checkpoint import ModelInfo
+from sarforge.models.info import ModelInfo
 
 _MARKUP = re.compile(r"[\\`*\[\]<>|#&~$]|(?<![^\W_])_|_(?![^\W_])")
 
@@ -52,7 +50,7 @@ def _yaml(values: Mapping[str, Any]) -> str:
     return _block("yaml", yaml.safe_dump(redacted(values), sort_keys=False, allow_unicode=True))
 
 
-def _summary(info: "ModelInfo") -> str:
+def _summary(info: ModelInfo) -> str:
     facts = {
         "Network": info.network.get("name"),
         "Training steps": info.steps,
@@ -65,8 +63,8 @@ def _summary(info: "ModelInfo") -> str:
     return _table(["Method", info.method], [fact for fact in facts.items() if fact[1]])
 
 
-def _data(info: "ModelInfo") -> list[str]:
-    parts, columns = [], ("kind", "channels", "level", "samples")
+def _data(info: ModelInfo) -> list[str]:
+    parts, columns = [], ("kind", "channels", "polarisations", "range_axis", "level", "samples")
     if not info.data_is_known:
         parts.append("Some or all of the training was done elsewhere, on data not recorded here.")
     for data in info.data:
@@ -76,12 +74,13 @@ def _data(info: "ModelInfo") -> list[str]:
     return parts or ["None is recorded."]
 
 
-def _preprocessing(info: "ModelInfo") -> str:
+def _preprocessing(info: ModelInfo) -> str:
     channels = info.network.get("channels", 1)
     steps = [
-        "The image is turned so that azimuth runs down the rows, and nodata becomes zero.",
-        "Complex pixels or linear amplitudes are divided by their level "
-        f"({_text(info.level_rule)}), which removes the sensor's gain.",
+        "The image is turned so that azimuth runs down the rows. Nodata is filled by reflection.",
+        "Complex pixels or linear amplitudes are divided by their sensor's level "
+        f"({_text(info.level_rule)}), which removes its gain. For a training sensor, that is "
+        "the level above. For another, use one level for all of its images.",
     ]
     if info.network.get("input") == "components":
         steps.append("An SLC is deramped, and its spectrum is centred and made symmetric.")
@@ -93,7 +92,7 @@ def _preprocessing(info: "ModelInfo") -> str:
     steps.append(
         "Each polarisation goes through on its own."
         if channels == 1
-        else f"Up to {_text(channels)} channels go through together; fewer are repeated."
+        else f"Up to {_text(channels)} channels go through together, in the order above."
     )
     return "\n".join(f"{number}. {step}" for number, step in enumerate(steps, 1))
 
@@ -111,7 +110,7 @@ def _evaluation(evaluation: Mapping[str, Any]) -> str:
 
 
 def model_card(
-    info: "ModelInfo",
+    info: ModelInfo,
     name: str | None = None,
     note: str = "",
     evaluations: Sequence[Mapping[str, Any]] = (),

@@ -3,10 +3,8 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import safetensors.torch
-from pydantic import BaseModel
 from safetensors import SafetensorError
 from torch import Tensor
 
@@ -14,48 +12,15 @@ from sarforge import storage
 from sarforge.core.records import parse_record
 from sarforge.errors import ModelError, NotFoundError
 from sarforge.models.card import model_card
-from sarforge.version import VERSION
+from sarforge.models.info import FORMAT_VERSION, ModelInfo
+from sarforge.models.info import TrainingData as TrainingData
 
-FORMAT_VERSION = 1
 CONFIG, WEIGHTS, CARD, FINGERPRINTS = (
     "config.json",
     "model.safetensors",
     "README.md",
     "fingerprints.bin",
 )
-
-
-class TrainingData(BaseModel):
-    digest: str
-    """Of the shard set."""
-    samples: int
-    sensors: dict[str, dict[str, Any]]
-    """For each sensor: kind, channels, level and samples."""
-
-
-class ModelInfo(BaseModel):
-    """The content of config.json."""
-
-    format_version: int = FORMAT_VERSION
-    network: dict[str, Any]
-    """The network's config, log scaling included."""
-    level_rule: str = "geometric-mean-amplitude"
-    """What pixels are divided by before the network sees them."""
-    method: str
-    patch: int | None = None
-    """Side of the images that the network saw in training."""
-    classes: tuple[str, ...] = ()
-    steps: int = 0
-    recipe: dict[str, Any] = {}
-    data: tuple[TrainingData, ...] = ()
-    """All it was trained on, a warm start's data first."""
-    data_is_known: bool = True
-    """False if the weights come, even in part, from training that SARForge has no record of."""
-    credit: str | None = None
-    """Authors and licence of imported weights."""
-    code_version: str = VERSION
-    sha256: dict[str, str] = {}
-    """Of the weights and the fingerprints, by file name."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """A frozen model that carries its own preprocessing."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,29 +10,49 @@ import torch
 from torch import Tensor
 
 from sarforge import storage
-from sarforge.data.tiling import Tiling
+from sarforge.data.channels import ChannelRule, Layout
+from sarforge.data.levels import Level, LevelRequest, LevelRule
+from sarforge.data.preprocess import Preprocessor, measure, oriented, scene_of
+from sarforge.data.tiling import Tiling, assembled
 from sarforge.errors import ModelError
-from sarforge.inference import predictors
-from sarforge.inference.scenes import assembled, predict_scene, scene_of
+from sarforge.inference import maps
+from sarforge.inference.features import aligned_maps, as_batch, network_input
 from sarforge.io.image import SarImage, as_image
-from sarforge.models.checkpoint import Checkpoint, ModelInfo, read_checkpoint, write_checkpoint
+from sarforge.models.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from sarforge.models.info import ModelInfo
 from sarforge.models.registry.references import resolve
 from sarforge.nets import build_network
 from sarforge.nets.base import Network
-from sarforge.signal.condition import condition
-from sarforge.signal.level import pooled_level
 
 Image = SarImage | np.ndarray
 Join = Literal["mean", "concat"]
 _PIXELS_PER_BATCH = 2**19
 
 
+def preprocessor_of(network: Network, info: ModelInfo) -> Preprocessor:
+    """A head knows only the labelled sensors of the last run. Features know all that were seen."""
+    has_head = bool(set(network.outputs) - {"reflectivity"})
+    last = info.data[-1].sensors if info.data else {}
+    sensors = {name: sensor for data in info.data for name, sensor in data.sensors.items()}
+    if has_head:
+        sensors = {name: sensor for name, sensor in last.items() if sensor.get("labelled")} or last
+    layouts: list[Layout] = []
+    for sensor in (sensors if has_head else last).values():
+        layouts += map(tuple, sensor.get("polarisations") or [[""] * sensor.get("channels", 1)])
+    return Preprocessor(
+        ChannelRule(network.config.channels, tuple(dict.fromkeys(layouts)), has_head),
+        LevelRule({name: s["level"] for name, s in sensors.items() if s.get("level")}, has_head),
+    )
+
+
 class FrozenModel:
     """Takes images as `sarforge.read` returns them, of any size and gain, and returns numpy arrays.
 
-    Pixels are divided by `level`, which defaults to the image's own. Give several images of one
-    sensor a common level (`sarforge.signal.level.pooled_level`) to keep their relative brightness.
-    A one-channel network sees each polarisation on its own; `join` says how their features combine.
+    Channels are put in the order of training, and pixels are divided by a level. `level` is by
+    default that of the training sensor where the gain fits it, and otherwise one for all images of
+    the call, with a warning. It may also be an amplitude, a training sensor's name, "training",
+    "pooled" or "own". A one-channel network sees each polarisation on its own, and `join` says how
+    their features combine.
     """
 
     def __init__(self, network: Network, info: ModelInfo, fingerprints: bytes = b"") -> None:
@@ -56,89 +77,123 @@ class FrozenModel:
             torch.manual_seed(seed)
             network = build_network(self.info.network)
         info = ModelInfo(network=self.info.network, method="untrained", patch=self.info.patch)
-        return FrozenModel(network.to(self.device), info)
+        control = FrozenModel(network.to(self.device), info)
+        control.preprocessor = self.preprocessor  # so that both see the same pixels
+        return control
 
-    def prepare(self, image: Image, level: float | None = None) -> Tensor:
-        """The network's input: oriented, levelled, conditioned if need be, and mirrored to fit.
+    @cached_property
+    def preprocessor(self) -> Preprocessor:
+        return preprocessor_of(self.network, self.info)
+
+    def levels(self, images: Sequence[Image], level: LevelRequest = None) -> list[Level]:
+        """What each image is divided by when they come in one call, and why."""
+        ordered = [self.preprocessor.ordered(as_image(image)) for image in images]
+        return self.preprocessor.levels_of(ordered, level)
+
+    def levelled(self, image: Image, level: LevelRequest = None) -> np.ndarray:
+        """(channels, rows, cols) pixels as the network saw them in training."""
+        image = self.preprocessor.ordered(as_image(image))
+        return measure(image).levelled(self.preprocessor.levels_of([image], level)[0].value)
+
+    def prepare(self, image: Image, level: LevelRequest = None) -> Tensor:
+        """The network's input: `levelled`, and reflected at the far edges to fit.
 
         (polarisations, 1, rows, cols) for a one-channel network, else (1, channels, rows, cols).
         """
-        image = as_image(image).oriented()
-        predictors.check_channels(self.network, len(image.data), image.source)
-        pixels = image.linear()
-        pixels = pixels / np.float32(level or pooled_level([pixels]))
-        if image.is_complex and predictors.reads_phase(self.network):
-            pixels = condition(pixels)
-        return predictors.network_input(self.network, pixels)
+        return network_input(self.network, self.levelled(image, level))
 
-    def embedding_input(self, image: Image, level: float | None = None) -> Tensor:
+    def embedding_input(self, image: Image, level: LevelRequest = None) -> Tensor:
         """`prepare`, without the padding if that would move the centre of a grid embedding."""
-        pixels = self.prepare(image, level)
-        if self.network.embedded_side is None:
-            return pixels
-        rows, cols = as_image(image).oriented().data.shape[1:]
-        return pixels[..., :rows, :cols]
+        return self._embedding_input(self.levelled(image, level))
+
+    def _embedding_input(self, pixels: np.ndarray) -> Tensor:
+        if (side := self.network.embedded_side) is None:
+            return network_input(self.network, pixels)
+        if 2 * min(pixels.shape[1], side) * min(pixels.shape[2], side) < side**2:
+            self.preprocessor.warn(
+                f"An image fills under half of the model's {side}² window, and the rest is padding."
+            )
+        return as_batch(self.network, torch.from_numpy(pixels).to(self.device)[None])
 
     def despeckle(
-        self, image: Image, level: float | None = None, tiling: Tiling | None = None
+        self, image: Image, level: LevelRequest = None, tiling: Tiling | None = None
     ) -> np.ndarray:
         """(channels, rows, cols) reflectivity of an SLC, in its intensity units; NaN at nodata."""
-        predictors.check_despeckles(self.network)
-        return self._tiled(image, ["reflectivity"], level, tiling)["reflectivity"]
+        maps.check_despeckles(self.network)
+        return self._tiled(as_image(image), ["reflectivity"], level, tiling)["reflectivity"]
 
     def predict(
-        self, image: Image, level: float | None = None, tiling: Tiling | None = None
+        self, image: Image, level: LevelRequest = None, tiling: Tiling | None = None
     ) -> dict[str, np.ndarray]:
         """A (depth, rows, cols) map for each of `network.outputs`; NaN at nodata.
 
         An amplitude-only image gets no "reflectivity".
         """
-        predictors.check_predicts(self.network)
+        maps.check_predicts(self.network)
+        image = self.preprocessor.ordered(as_image(image), for_maps=True)
         return self._tiled(image, self.network.outputs, level, tiling)
 
     def _tiled(
-        self, image: Image, wanted: Sequence[str], level: float | None, tiling: Tiling | None
+        self, image: SarImage, wanted: Sequence[str], level: LevelRequest, tiling: Tiling | None
     ) -> dict[str, np.ndarray]:
-        scene = scene_of(as_image(image))
-        outputs = predictors.outputs_for(self.network, scene, wanted)
-        predictor = predictors.network_predictor(self.network, outputs)
-        blocks = predict_scene(
-            scene, predictor, tiling or predictors.default_tiling(outputs), level
+        scene = scene_of(image)
+        outputs = maps.outputs_for(self.network, scene, wanted)
+        predictor = maps.network_predictor(self.network, outputs)
+        (chosen,) = self.preprocessor.levels_of([image], level)
+        blocks = maps.predict_scene(
+            scene, predictor, tiling or maps.default_tiling(outputs), chosen.value
         )
         return assembled(blocks, scene.shape[1:])
 
-    def embed(self, image: Image, level: float | None = None, join: Join = "mean") -> np.ndarray:
+    def embed(self, image: Image, level: LevelRequest = None, join: Join = "mean") -> np.ndarray:
         """One (features,) vector: of the central `network.embedded_side`², if that is set."""
         return self.embed_many([image], level, join)[0]
 
-    @torch.no_grad()
     def embed_many(
-        self, images: Sequence[Image], level: float | None = None, join: Join = "mean"
+        self, images: Sequence[Image], level: LevelRequest = None, join: Join = "mean"
     ) -> np.ndarray:
-        """(images, features): `embed` of each, computed in batches. Sizes may differ."""
-        alike = defaultdict(list)
-        for index, image in enumerate(map(as_image, images)):
-            alike[image.data.shape, image.is_complex, image.transposed].append(index)
+        """(images, features), computed in batches. The images share a level; sizes may differ."""
+        ordered = [self.preprocessor.ordered(as_image(image)) for image in images]
+        levels = self.preprocessor.levels_of(ordered, level)
+        pixels = (measure(i).levelled(at.value) for i, at in zip(ordered, levels, strict=True))
+        return self.embed_levelled(pixels, join)
+
+    @torch.no_grad()
+    def embed_levelled(self, images: Iterable[np.ndarray], join: Join = "mean") -> np.ndarray:
+        """(images, features) of pixels such as `levelled` gives."""
+        waiting: dict[object, dict[int, Tensor]] = defaultdict(dict)
         vectors: dict[int, np.ndarray] = {}
-        for (shape, *_), indices in alike.items():
-            step = max(1, _PIXELS_PER_BATCH // int(np.prod(shape)))
-            for chunk in (indices[i : i + step] for i in range(0, len(indices), step)):
-                pixels = torch.cat([self.embedding_input(images[i], level) for i in chunk])
-                features = self.network.embed(pixels).unflatten(0, (len(chunk), -1))
-                vectors |= {i: _joined(f, join) for i, f in zip(chunk, features, strict=True)}
-        return np.stack([vectors[index] for index in range(len(images))])
+
+        def compute(inputs: dict[int, Tensor]) -> None:
+            features = self.network.embed(torch.cat([*inputs.values()])).unflatten(
+                0, (len(inputs), -1)
+            )
+            vectors.update({i: _joined(f, join) for i, f in zip(inputs, features, strict=True)})
+
+        for index, pixels in enumerate(map(self._embedding_input, images)):
+            alike = waiting[key := (pixels.shape, pixels.dtype)]
+            alike[index] = pixels
+            if len(alike) * pixels.numel() >= _PIXELS_PER_BATCH:
+                compute(waiting.pop(key))
+        for alike in waiting.values():
+            compute(alike)
+        return np.stack([vectors[index] for index in range(len(vectors))])
 
     @torch.no_grad()
     def features(
-        self, image: Image, level: float | None = None, join: Join = "mean"
+        self, image: Image, level: LevelRequest = None, join: Join = "mean"
     ) -> list[np.ndarray]:
-        """A (features, ⌈rows / stride⌉, ⌈cols / stride⌉) map for each of `network.strides`."""
+        """A (features, ⌈rows / stride⌉, ⌈cols / stride⌉) map for each of `network.strides`.
+
+        Cell i describes pixels stride·i to stride·(i + 1) − 1, in the file's axis order.
+        """
         image = as_image(image)
-        rows, cols = image.data.shape[1:]
-        maps = [_joined(m, join) for m in self.network.pyramid(self.prepare(image, level))]
-        maps = [m.swapaxes(1, 2) if image.transposed else m for m in maps]
-        strides = self.network.strides
-        return [m[:, : -(-rows // s), : -(-cols // s)] for m, s in zip(maps, strides, strict=True)]
+        pixels = torch.from_numpy(self.levelled(image, level)).to(self.device)
+        found = [
+            _joined(m, join)
+            for m in aligned_maps(self.network, as_batch(self.network, pixels[None]))
+        ]
+        return [oriented(m, image) for m in found]
 
 
 def _joined(features: Tensor, join: Join) -> np.ndarray:

@@ -30,6 +30,22 @@ class Network(nn.Module):
     """If set, `embed` takes any size, and describes the central square of this side."""
     outputs: tuple[str, ...] = ()
     """The keys that `predict` gives."""
+    reads_phase: bool = False
+    """True if complex pixels tell the network more than their amplitude does."""
+    tile: int = 1024
+    """The largest side that it should be shown at once. Attention over a whole image wants less."""
+
+    def forward(self, pixels: Tensor) -> list[Tensor]:
+        """The maps of `pyramid`."""
+        return self.pyramid(pixels)
+
+    def first_centre(self, stride: int) -> float:
+        """The pixel on which the first cell of the map at `stride` is centred.
+
+        Pooling and patch embeddings centre it on the pixels that it covers. A strided convolution
+        with an odd kernel and even padding centres it on pixel 0.
+        """
+        return (stride - 1) / 2
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         """A (batch, features, rows / stride, cols / stride) map for each of `strides`."""

@@ -1,16 +1,17 @@
 """A scene's embeddings as rows of a table: one for a chip, or one for each tile."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 
 from sarforge import storage
+from sarforge.data.levels import LevelRequest
+from sarforge.data.preprocess import measure_window
+from sarforge.data.tiling import Grid
 from sarforge.errors import DataError
-from sarforge.inference.scenes import scene_level
-from sarforge.io.image import SarImage, Window
+from sarforge.io.image import Window
 from sarforge.io.scene import Scene
 from sarforge.models.frozen import FrozenModel
 
@@ -20,21 +21,9 @@ MAX_CHIP_SIDE = 256
 _PIXELS_PER_TABLE = 2**20
 
 
-def _windows(scene: Scene, side: int) -> Iterator[Window]:
-    """The last tile of a row or column moves inwards, so that all are of one size."""
-    rows, cols = scene.shape[1:]
-    starts = ([*range(0, n - side, side), max(n - side, 0)] for n in (rows, cols))
-    return (Window(row, col, min(side, rows), min(side, cols)) for row, col in product(*starts))
-
-
-def _read(scene: Scene, window: Window) -> SarImage:
-    image = scene.read(window)
-    if scene.tops_phase is None or not image.is_complex:
-        return image
-    return replace(image, data=image.data * np.exp(-1j * scene.tops_phase(window)))
-
-
-def _table(scene: Scene, windows: list[Window], vectors: np.ndarray) -> pa.Table:
+def _table(
+    scene: Scene, windows: list[Window], vectors: np.ndarray, shares: list[float], level: float
+) -> pa.Table:
     row, col, rows, cols = np.array(windows, np.int32).T
     place, count = scene.georeference, len(windows)
     x = y = pa.nulls(count, pa.float64())
@@ -46,22 +35,27 @@ def _table(scene: Scene, windows: list[Window], vectors: np.ndarray) -> pa.Table
         **{"row": row, "col": col, "rows": rows, "cols": cols, "x": x, "y": y},
         "crs": pa.array([place.crs if place and place.transform else None] * count, pa.string()),
         "embedding": pa.FixedSizeListArray.from_arrays(vectors.ravel(), vectors.shape[1]),
+        "level": [level] * count,
+        "valid_share": pa.array(shares, pa.float32()),
     }
     return pa.table(columns, metadata={"format_version": str(FORMAT_VERSION)})
 
 
 def embed_scene(
-    model: FrozenModel, scene: Scene, tile: int | None = None, level: float | None = None
+    model: FrozenModel, scene: Scene, tile: int | None = None, level: LevelRequest = None
 ) -> Iterator[pa.Table]:
     """Tiles default to the model's window or training patch. Those of pure nodata are left out."""
     is_chip = tile is None and max(scene.shape[1:]) <= MAX_CHIP_SIDE
     usual = model.network.embedded_side or model.info.patch or MAX_CHIP_SIDE
     side = MAX_CHIP_SIDE if is_chip else tile or usual
-    level, windows, is_empty = level or scene_level(scene), _windows(scene, side), True
+    scene = model.preprocessor.ordered_scene(scene)
+    value, is_empty = model.preprocessor.level_of_scene(scene, level).value, True
+    windows = iter(Grid.covering(Window(0, 0, *scene.shape[1:]), side))
     while group := list(islice(windows, max(1, _PIXELS_PER_TABLE // side**2))):
-        images = {at: image for at in group if (image := _read(scene, at)).linear().any()}
-        if images:
+        if tiles := {at: m for at in group if (m := measure_window(scene, at)).pixels.any()}:
             is_empty = False
-            yield _table(scene, list(images), model.embed_many(list(images.values()), level))
+            vectors = model.embed_levelled(measured.levelled(value) for measured in tiles.values())
+            shares = [measured.valid.mean() for measured in tiles.values()]
+            yield _table(scene, list(tiles), vectors, shares, value)
     if is_empty:
         raise DataError(f"{scene.source}: every pixel is zero or nodata, so nothing is embedded.")

@@ -11,6 +11,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.errors import NotGeoreferencedWarning
 
+from sarforge.data.levels import Level
 from sarforge.data.tiling import Maps
 from sarforge.io.image import Georeference, Window
 from sarforge.io.scene import Scene
@@ -77,9 +78,16 @@ def _with_classes(maps: Maps) -> Maps:
 
 
 def write_maps(
-    stem: str, scene: Scene, blocks: Iterable[tuple[Window, Maps]], classes: Sequence[str] = ()
+    stem: str,
+    scene: Scene,
+    blocks: Iterable[tuple[Window, Maps]],
+    classes: Sequence[str] = (),
+    level: Level | None = None,
 ) -> list[str]:
-    """Write `<stem>.<layer>.tif` for each map, placed like the scene. Returns the URIs."""
+    """Write `<stem>.<layer>.tif` for each map, placed like the scene. Returns the URIs.
+
+    `level` is what the pixels were divided by, and goes in the files' tags.
+    """
     datasets = {}
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), ExitStack() as files:
         for window, maps in blocks:
@@ -87,6 +95,8 @@ def write_maps(
                 if (uri := f"{stem}.{layer}.tif") not in datasets:
                     dataset = datasets[uri] = files.enter_context(_created(uri, scene, block))
                     dataset.descriptions = _band_names(layer, len(block), scene, classes)
+                    if level:
+                        dataset.update_tags(LEVEL=repr(level.value), LEVEL_SOURCE=level.source)
                     if layer == "classes":
                         dataset.update_tags(**{f"CLASS_{i}": n for i, n in enumerate(classes)})
                 area = tuple((part.start, part.stop) for part in window.slices)

@@ -19,6 +19,7 @@ from sarforge.transforms.windows import windows
 
 # Products are oversampled, so the outer part of the spectrum is empty.
 _OCCUPIED_BAND = 0.8
+Flip = Literal["none", "azimuth", "rows", "cols", "both"]
 
 
 class ViewsConfig(Settings):
@@ -37,8 +38,10 @@ class ViewsConfig(Settings):
     teacher_filter_size: Literal[3, 5, 7, 9, 11] = 5
     rotation_deg: float = Field(0.0, ge=0, le=180)
     """Large rotations, and flips along range, move shadow and layover to where they cannot be."""
-    flip: Literal["none", "rows", "cols", "both"] = "none"
-    """"rows" turns crops upside down half of the time, and "cols" left to right."""
+    flip: Flip = "none"
+    """Half of the crops are mirrored. "azimuth" follows each sensor's recorded axis, and leaves
+    a sensor without one alone. "rows" turns every sensor upside down, and "cols" left to right.
+    """
     zoom: float = Field(1.0, ge=1, le=4)
     """Crops are magnified or reduced by up to this factor."""
     contrast: float = Field(1.0, ge=1, le=4)
@@ -75,8 +78,24 @@ def _is_plain_window(config: ViewsConfig) -> bool:
     return not config.rotation_deg and config.zoom == 1 and config.flip == "none"
 
 
-def crop(image: Tensor, size: int, draws: SampleRng, config: ViewsConfig) -> Tensor:
-    """A random crop of each sample, turned, flipped and zoomed as `config` allows."""
+def may_flip(flip: Flip, axis: int, azimuth_axis: Tensor | None) -> Tensor | bool:
+    """Whether samples may be mirrored along `axis`: 0 for the rows, and 1 for the columns.
+
+    `azimuth_axis` is the batch's. Without it, azimuth runs down the rows.
+    """
+    if flip != "azimuth":
+        return flip in (("rows", "cols")[axis], "both")
+    return axis == 0 if azimuth_axis is None else azimuth_axis == axis
+
+
+def crop(
+    image: Tensor,
+    size: int,
+    draws: SampleRng,
+    config: ViewsConfig,
+    azimuth_axis: Tensor | None = None,
+) -> Tensor:
+    """A random crop of each sample, rotated, flipped and zoomed as `config` allows."""
     side = image.shape[2]
     corner = draws.integers(side - size + 1, 2)
     if _is_plain_window(config):
@@ -85,10 +104,8 @@ def crop(image: Tensor, size: int, draws: SampleRng, config: ViewsConfig) -> Ten
     zoom = config.zoom ** draws.uniform(low=-1)
     cos, sin = (zoom * angle.cos())[:, None, None], (zoom * angle.sin())[:, None, None]
     offsets = (2 * torch.arange(size, device=image.device) + 1 - size) / side
-    down, across = (
-        offsets * (1 - 2 * draws.chance(0.5 * (config.flip in (axis, "both")), 1).float())
-        for axis in ("rows", "cols")
-    )
+    flips = (draws.chance(0.5) & may_flip(config.flip, axis, azimuth_axis) for axis in (0, 1))
+    down, across = (offsets * (1 - 2 * flip[:, None].float()) for flip in flips)
     down, across = down[:, :, None], across[:, None, :]
     centre = ((2 * corner + size) / side - 1)[:, :, None, None]
     x, y = centre[:, 1] + cos * across - sin * down, centre[:, 0] + sin * across + cos * down
@@ -111,7 +128,7 @@ def _despeckled_crop(
     amplitude = intensity.sqrt()
     if batch.despeckled is not None:
         amplitude = torch.where(batch.despeckled.isnan(), amplitude, batch.despeckled)
-    return crop(amplitude, size, draws, config)
+    return crop(amplitude, size, draws, config, batch.azimuth_axis)
 
 
 def _subaperture(batch: Batch, intensity: Tensor, size: int, draws: SampleRng) -> Tensor:
@@ -147,11 +164,15 @@ def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: Sa
     intensity = _intensity(batch, draws, config)
     seen_intensity = intensity if seen is batch else _intensity(seen, draws, config)
     teacher = scaling(_despeckled_crop(seen, seen_intensity, draws, config))
+
+    def speckled_crop(size: int) -> Tensor:
+        return crop(intensity, size, draws, config, batch.azimuth_axis).sqrt_()
+
     student = {}
     for index in range(1, config.global_count + 1):
-        student[f"global {index}"] = crop(intensity, config.global_size, draws, config).sqrt_()
+        student[f"global {index}"] = speckled_crop(config.global_size)
     for index in range(1, config.local_count + 1):
-        student[f"local {index}"] = crop(intensity, config.local_size, draws, config).sqrt_()
+        student[f"local {index}"] = speckled_crop(config.local_size)
     for index in range(1, config.subaperture_count + 1):
         student[f"sub-aperture {index}"] = _subaperture(
             batch, intensity, config.subaperture_size, draws
@@ -171,5 +192,13 @@ def thumbnails(batch: Batch, config: ViewsConfig, scaling: LogScaling, side: int
     centre = slice(start, start + config.global_size)
     small = F.adaptive_avg_pool2d(scaling(magnitude(batch.pixels[..., centre, centre])), side)
     small = small - small.mean((1, 2, 3), keepdim=True)
+    if config.flip == "azimuth":
+        mirrored = small
+        for axis in (0, 1):
+            flips = torch.as_tensor(
+                may_flip(config.flip, axis, batch.azimuth_axis), device=small.device
+            )
+            mirrored = torch.where(flips.view(-1, 1, 1, 1), small.flip(2 + axis), mirrored)
+        return torch.stack([small, mirrored]).flatten(2)
     axes = {"none": [], "rows": [[2]], "cols": [[3]], "both": [[2], [3], [2, 3]]}[config.flip]
     return torch.stack([small, *(small.flip(axis) for axis in axes)]).flatten(2)

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sarforge.errors import DataError
-from sarforge_platform.cli.output import JsonFlag, emit, table
-from sarforge_platform.cli.read_flags import PixelsOption, PolarisationsOption
+from sarforge_platform.cli.output import JsonFlag, LevelOption, emit, table
+from sarforge_platform.cli.read_flags import with_read_flags
 
 if TYPE_CHECKING:
+    from sarforge.io import ReadOptions
     from sarforge_eval.results import Result
 
 app = typer.Typer(help="Score a frozen model beside its controls.", no_args_is_help=True)
@@ -62,7 +63,7 @@ def _run(kind: str, flags: dict[str, Any]) -> None:
     given = {name: value for name, value in flags.items() if value not in (None, [])}
     ref, out, as_json = given.pop("model"), given.pop("out", None), given.pop("as_json")
     overrides = parse_overrides(given.pop("more", []))
-    given["read"] = {key: given.pop(key) for key in ("pixels", "polarisations") if key in given}
+    given["read"] = given["read"].model_dump(exclude_defaults=True)
     given = {k: ",".join(v) if isinstance(v, list) else v for k, v in given.items()}
     config = probe_config(kind, merge(given, overrides))
     probe, cache = Probe(default_name(kind, config), kind, config), Cache()
@@ -76,6 +77,7 @@ def _run(kind: str, flags: dict[str, Any]) -> None:
 
 
 @app.command()
+@with_read_flags
 def knn(
     model: Model,
     data: Chips,
@@ -87,8 +89,9 @@ def knn(
     draws: Draws = None,
     controls: Controls = None,
     sensor: Sensor = None,
-    pixels: PixelsOption = None,
-    polarisations: PolarisationsOption = None,
+    level: LevelOption = None,
+    *,
+    read: "ReadOptions",
     out: Out = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -98,6 +101,7 @@ def knn(
 
 @app.command("linear", help="Few-shot classification by a linear probe.")
 @app.command("finetune", help="Few-shot classification by fine-tuning the whole network.")
+@with_read_flags
 def trained(
     context: typer.Context,
     model: Model,
@@ -109,8 +113,9 @@ def trained(
     draws: Draws = None,
     controls: Controls = None,
     sensor: Sensor = None,
-    pixels: PixelsOption = None,
-    polarisations: PolarisationsOption = None,
+    level: LevelOption = None,
+    *,
+    read: "ReadOptions",
     out: Out = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -118,6 +123,7 @@ def trained(
 
 
 @app.command()
+@with_read_flags
 def segment(
     model: Model,
     data: Scenes,
@@ -134,8 +140,9 @@ def segment(
     draws: Draws = None,
     controls: Controls = None,
     sensor: Sensor = None,
-    pixels: PixelsOption = None,
-    polarisations: PolarisationsOption = None,
+    level: LevelOption = None,
+    *,
+    read: "ReadOptions",
     out: Out = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -144,6 +151,7 @@ def segment(
 
 
 @app.command()
+@with_read_flags
 def height(
     model: Model,
     data: Scenes,
@@ -156,8 +164,9 @@ def height(
     draws: Draws = None,
     controls: Controls = None,
     sensor: Sensor = None,
-    pixels: PixelsOption = None,
-    polarisations: PolarisationsOption = None,
+    level: LevelOption = None,
+    *,
+    read: "ReadOptions",
     out: Out = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -166,6 +175,7 @@ def height(
 
 
 @app.command()
+@with_read_flags
 def despeckle(
     model: Model,
     data: Annotated[str, _option("PATH", "A complex scene, or a folder of them.")],
@@ -173,8 +183,9 @@ def despeckle(
     truth: Annotated[str | None, _option("PATH", "True reflectivity, for PSNR and SSIM.")] = None,
     controls: Controls = None,
     sensor: Sensor = None,
-    pixels: PixelsOption = None,
-    polarisations: PolarisationsOption = None,
+    level: LevelOption = None,
+    *,
+    read: "ReadOptions",
     out: Out = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -183,6 +194,7 @@ def despeckle(
 
 
 @app.command()
+@with_read_flags
 def similarity(
     model: Model,
     data: Annotated[str, _option("PATH", "The scene to search.")],
@@ -191,8 +203,9 @@ def similarity(
     chip: Annotated[str | None, _option("PATH", "An image of the thing to look for.")] = None,
     window: Annotated[str | None, _option("ROW,COL,ROWS,COLS", "Search only this part.")] = None,
     sensor: Sensor = None,
-    pixels: PixelsOption = None,
-    polarisations: PolarisationsOption = None,
+    level: LevelOption = None,
+    *,
+    read: "ReadOptions",
     out: Out = None,
     as_json: JsonFlag = False,
 ) -> None:

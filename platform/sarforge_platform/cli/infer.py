@@ -8,24 +8,21 @@ import typer
 
 from sarforge import storage
 from sarforge.errors import ConfigError
-from sarforge_platform.cli.output import JsonFlag, ModelOption, emit
+from sarforge_platform.cli.output import JsonFlag, LevelOption, ModelOption, emit
 from sarforge_platform.cli.read_flags import with_read_flags
 
 if TYPE_CHECKING:
     from sarforge.io import ReadOptions
     from sarforge_platform.predict.job import InferOptions
-    from sarforge_platform.predict.scenes import Outcome
+    from sarforge_platform.predict.scenes import InferenceSummary
 
-_FAILURES_NAMED = 10
+_FAILURES_NAMED, _LEVELS_NAMED = 10, 5
 logger = logging.getLogger(__name__)
 
 Sources = Annotated[list[str], typer.Argument(metavar="SRC...", help="Scenes, or folders of them.")]
 Out = Annotated[str, typer.Option("--out", metavar="URI", help="A folder or an s3:// URI.")]
 Tile = Annotated[int | None, typer.Option(help="Pixels from one tile to the next. [default: 512]")]
 Overlap = Annotated[int | None, typer.Option(help="Pixels over which tiles are blended.")]
-Level = Annotated[
-    float | None, typer.Option(help="One amplitude level for all scenes, in place of their own.")
-]
 Local = Annotated[bool, typer.Option("--local", help="Work in this process, without Ray.")]
 Gpu = Annotated[bool, typer.Option("--gpu", help="Give each task a GPU.")]
 
@@ -37,13 +34,15 @@ def _options(**values: Any) -> "InferOptions":
     return validate(InferOptions, values, "")
 
 
-def _report(outcome: "Outcome", out: str, as_json: bool) -> None:
+def _report(outcome: "InferenceSummary", out: str, as_json: bool) -> None:
     for failure in outcome.failed[:_FAILURES_NAMED]:
         logger.warning("%s", failure.reason)
     files = [storage.redact(uri) for uri in outcome.files]
     written = files[0] if len(files) == 1 else f"{len(files):,} files under {storage.redact(out)}"
     failed = f" Failed: {len(outcome.failed):,}, which --json lists." if outcome.failed else ""
     text = f"Wrote {written}. Scenes done: {outcome.scenes:,}.{failed}"
+    if len(outcome.levels) <= _LEVELS_NAMED:
+        text += "".join(f"\nLevel: {use.level:.6g} ({use.source})" for use in outcome.levels)
     emit({"out": storage.redact(out), **outcome.model_dump(), "files": files}, text, as_json)
 
 
@@ -56,7 +55,7 @@ def despeckle(
     out: Out,
     tile: Tile = None,
     overlap: Overlap = None,
-    level: Level = None,
+    level: LevelOption = None,
     local: Local = False,
     gpu: Gpu = False,
     *,
@@ -103,7 +102,7 @@ def predict(
     ] = None,
     tile: Tile = None,
     overlap: Overlap = None,
-    level: Level = None,
+    level: LevelOption = None,
     local: Local = False,
     gpu: Gpu = False,
     *,
@@ -133,7 +132,7 @@ def embed(
         int | None,
         typer.Option(help="Side of a tile. [default: chips whole, scenes by the model's patch]"),
     ] = None,
-    level: Level = None,
+    level: LevelOption = None,
     local: Local = False,
     gpu: Gpu = False,
     *,

@@ -92,7 +92,8 @@ def _sensors(summary: "IngestSummary") -> str:
         before = figures.get("leak_as_stored") or 0
         leak = "" if sensor.leak is None else f"{before:.2f} -> {sensor.leak:.2f}"
         counts = (f"{figures.get(key, 0):,}" for key in ("scenes", "samples", "empty_tiles"))
-        rows.append([name, sensor.kind, sensor.channels, *counts, f"{sensor.level:.4g}", leak])
+        channels = ",".join(sensor.polarisations) or sensor.channels
+        rows.append([name, sensor.kind, channels, *counts, f"{sensor.level:.4g}", leak])
     header = ["Sensor", "Kind", "Channels", "Scenes", "Samples", "Empty tiles", "Level", "Leak"]
     return table(header, rows)
 

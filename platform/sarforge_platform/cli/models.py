@@ -191,7 +191,7 @@ def export(
         typer.Option(metavar="NAME", help="ONNX. embedding, features or a map; may be repeated."),
     ] = None,
     level: Annotated[
-        float | None, typer.Option(help="ONNX. A fixed level, in place of each image's own.")
+        str | None, typer.Option(help="ONNX. An amplitude, a training sensor, or own.")
     ] = None,
     registry: RegistryOption = None,
     as_json: JsonFlag = False,

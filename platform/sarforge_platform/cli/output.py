@@ -11,6 +11,16 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object an
 ModelOption = Annotated[
     str, typer.Option("--model", metavar="REF", help="A checkpoint, a run, or name[@version].")
 ]
+LevelOption = Annotated[
+    str | None,
+    typer.Option(
+        "--level",
+        metavar="LEVEL",
+        help="What pixels are divided by: an amplitude, a training sensor's name, training, "
+        "pooled (one for all inputs) or own (each image's). "
+        "[default: the training level if the gain fits it, else pooled]",
+    ),
+]
 
 
 def _plain(value: Any) -> Any:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sarforge.data.shards.manifest import Manifest
 from sarforge.data.shards.sample import UNLABELLED
 from sarforge.errors import DataError
 from sarforge.io.labels import Legend, survey_masks
+from sarforge.io.labels.legend import are_named, fold, spell
 from sarforge_platform.ingest.options import IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo
 
@@ -22,21 +24,35 @@ class Classes:
     def renumber(self, mask: np.ndarray) -> np.ndarray:
         """From the legend's indices to the shard set's."""
         table = np.full(256, UNLABELLED, np.uint8)
-        table[: len(self.legend.names)] = [self.names.index(name) for name in self.legend.names]
+        table[: len(self.legend.names)] = self._indices
         return table[mask]
+
+    @property
+    def _indices(self) -> list[int]:
+        folded = list(map(fold, self.names))
+        return [folded.index(fold(name)) for name in self.legend.names]
+
+    @property
+    def values(self) -> dict[str, str]:
+        """The value or colour of each class in these masks, where that is known."""
+        pairs = zip(self._indices, self.legend.codes, strict=True)
+        return {self.names[index]: spell(code) for index, code in pairs if code >= 0}
 
 
 def find_classes(
-    scenes: Sequence[SceneInfo], known: Sequence[str], options: IngestOptions
+    scenes: Sequence[SceneInfo], manifest: Manifest, options: IngestOptions
 ) -> Classes | None:
     """None if no scene has a mask."""
     masks = sorted({scene.product.mask for scene in scenes if scene.product.mask})
     if not masks:
         return None
-    legend = survey_masks(masks, options.classes, options.mask_nodata)
-    new = [name for name in legend.names if name not in known]
-    are_named = not all(name.isdigit() or name.startswith("#") for name in known)
-    if new and are_named and not options.classes:
+    known, sensors = manifest.classes, {scene.sensor for scene in scenes}
+    values: dict[str, str] = {}
+    for name in sorted(manifest.sensors, key=sensors.__contains__):  # their own sensors' go last
+        values |= manifest.sensors[name].class_values
+    legend = survey_masks(masks, options.classes, options.mask_nodata, values if known else None)
+    new = [name for name in legend.names if fold(name) not in map(fold, known)]
+    if new and are_named(known) and not options.classes:
         raise DataError(
             f"The shard set has the classes {', '.join(known)}. Say with --classes which of them "
             f"the mask values {', '.join(legend.names)} are."

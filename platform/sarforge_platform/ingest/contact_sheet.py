@@ -10,8 +10,8 @@ from sarforge import storage
 from sarforge.data.shards.manifest import Manifest
 from sarforge.data.shards.sample import UNLABELLED, Sample
 from sarforge.data.shards.tar import read_first
+from sarforge.io.products import CONTACT_SHEET
 
-CONTACT_SHEET = "contact-sheet.png"
 MAX_SENSORS = 48
 _COLUMNS, _CELL, _GAP, _CAPTION = 10, 128, 4, 22
 _BLACK_DB, _WHITE_DB = -15.0, 25.0

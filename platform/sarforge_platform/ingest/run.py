@@ -6,27 +6,53 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 
+from pydantic import BaseModel
+
 from sarforge import storage
+from sarforge.data.shards.manifest import SensorInfo
 from sarforge.errors import DataError, SarforgeError, StorageError
+from sarforge.io.products import Skip
 from sarforge.signal.leak import HIGH_LEAK
-from sarforge_platform.ingest.addition import ALREADY, check_shards_arrived, gather, new_scenes
 from sarforge_platform.ingest.classes import find_classes
+from sarforge_platform.ingest.commit import (
+    ALREADY,
+    Addition,
+    Ledger,
+    check_shards_arrived,
+    gather,
+    new_scenes,
+)
 from sarforge_platform.ingest.contact_sheet import write_contact_sheet
-from sarforge_platform.ingest.layouts import with_layout
-from sarforge_platform.ingest.ledger import Addition, Ledger
+from sarforge_platform.ingest.jobs import Work, do_all, survey_all
 from sarforge_platform.ingest.options import IngestOptions
 from sarforge_platform.ingest.plan import plan_jobs
 from sarforge_platform.ingest.sensors import name_sensors
-from sarforge_platform.ingest.skips import Skip
-from sarforge_platform.ingest.sources import find_products
-from sarforge_platform.ingest.stages import do_all, survey_all
-from sarforge_platform.ingest.summary import IngestSummary
+from sarforge_platform.ingest.sources import find_products, with_layout
 from sarforge_platform.ingest.survey import Survey
-from sarforge_platform.ingest.work import Work
 from sarforge_platform.ray.map import Mapper, mapper
 
 _EXAMPLES = 5
 _log = logging.getLogger(__name__)
+
+
+class IngestSummary(BaseModel, frozen=True):
+    out: str
+    scenes: int
+    """Added by this ingest, as are `samples`, `shards` and `bytes`."""
+    samples: int
+    shards: int
+    bytes: int
+    resumed_jobs: int
+    """Jobs that an interrupted ingest had already done."""
+    total_samples: int
+    """In the whole shard set, which `sensors` and `classes` also describe."""
+    sensors: dict[str, SensorInfo]
+    classes: tuple[str, ...]
+    notes: dict[str, int]
+    """What readers decided about ambiguous files, and for how many scenes."""
+    skipped: tuple[Skip, ...]
+    contact_sheet: str | None
+    seconds: float
 
 
 def ingest(
@@ -83,7 +109,7 @@ def _add(
     _stop_if_strict(found.skips, options)
     scenes, duplicates = new_scenes(found.scenes, ledger.scenes)
     scenes = name_sensors(scenes, found.scenes, ledger.manifest.sensors, options)
-    work = Work(ledger.out, options, find_classes(scenes, ledger.manifest.classes, options))
+    work = Work(ledger.out, options, find_classes(scenes, ledger.manifest, options))
     done, resumed = do_all(run, work, plan_jobs(scenes, options))
     addition = gather(work, done, found.skips + duplicates)
     _stop_if_strict(addition.skipped, options)
@@ -116,6 +142,12 @@ def _warn(addition: Addition) -> None:
     if failed := [skip for skip in addition.skipped if skip.kind == "failed"]:
         _log.warning("Could not read %d of the scenes:%s", len(failed), _listed(failed))
     for name, entry in addition.sensors.items():
+        if lost := entry.tally.labels_at_nodata:
+            _log.warning(
+                "Sensor '%s': %s labelled pixels lie on nodata, and are left out.",
+                name,
+                f"{lost:,}",
+            )
         if (entry.tally.leak or 0) > HIGH_LEAK:
             _log.warning(
                 "Sensor '%s' has a leak of %.2f between real and imaginary parts, above %.2f. "

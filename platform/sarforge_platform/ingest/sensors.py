@@ -6,28 +6,23 @@ import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
+from sarforge.data.channels import common_layouts, order_as_in
+from sarforge.data.levels import GAIN_GAP, split_by_gain
 from sarforge.data.shards.manifest import SensorInfo
 from sarforge.errors import DataError
-from sarforge_platform.ingest.folders import GAIN_GAP, read_folders
+from sarforge.io.folders import is_acquisition, is_container, is_role
 from sarforge_platform.ingest.options import MAX_SENSOR_NAME, IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo
 
+MAX_SENSOR_FOLDERS = 16
+"""More sub-folders than this hold one acquisition each, and not one sensor each."""
+_CHIP_SHARE = 0.9
 _DOUBTFUL_GAP = 5.0
 _log = logging.getLogger(__name__)
 
 
 def _by_gain(scenes: Sequence[SceneInfo], gap: float) -> list[list[SceneInfo]]:
-    """Groups that a gap in level separates, the largest first."""
-    groups: list[list[SceneInfo]] = []
-    last = 0.0
-    for level, _, scene in sorted((s.level, s.source, s) for s in scenes if s.level):
-        if level > gap * last:
-            groups.append([])
-        groups[-1].append(scene)
-        last = level
-    groups = sorted(groups, key=len, reverse=True) or [[]]
-    groups[0] += [scene for scene in scenes if not scene.level]
-    return groups
+    return split_by_gain(sorted(scenes, key=lambda scene: scene.source), lambda s: s.level, gap)
 
 
 def _ratio(group: Sequence[SceneInfo], sensor: SensorInfo) -> float:
@@ -105,6 +100,23 @@ def _automatic(
     return named
 
 
+def _in_one_order(
+    name: str, scenes: Sequence[SceneInfo], known: SensorInfo | None
+) -> list[SceneInfo]:
+    """Scenes with the same polarisations get one order: the shard set's, or else the commonest."""
+    new = common_layouts({scene.polarisations: 1} for scene in scenes if scene.polarisations)
+    layouts = (*common_layouts([known.layouts] if known else []), *new)
+    if len(kinds := {tuple(sorted(layout)) for layout in layouts}) > 1:
+        listed = "; ".join(sorted(map(",".join, kinds)))
+        _log.warning("Sensor '%s' pools scenes of different polarisations (%s).", name, listed)
+    ordered = []
+    for scene in scenes:
+        order = order_as_in(layouts, scene.polarisations) or ()
+        names = tuple(scene.polarisations[index] for index in order)
+        ordered.append(scene.model_copy(update={"polarisations": names}))
+    return ordered
+
+
 def name_sensors(
     scenes: Sequence[SceneInfo],
     all_scenes: Sequence[SceneInfo],
@@ -124,5 +136,62 @@ def name_sensors(
     return [
         scene.model_copy(update={"sensor": name, "class_name": folders[scene.source][1]})
         for name, group in named.items()
-        for scene in group
+        for scene in _in_one_order(name, group, known.get(name))
     ]
+
+
+def _root_name(root: str) -> str:
+    """`city/train/images` is named "city"."""
+    return next((f for f in reversed(root.split("/")) if f and not is_role(f)), "sensor")
+
+
+def _named_folders(scene: SceneInfo) -> list[str]:
+    return [
+        folder
+        for folder in scene.product.folders
+        if not (is_role(folder) or is_acquisition(folder))
+    ]
+
+
+def _has_class_folders(scenes: Sequence[SceneInfo], options: IngestOptions) -> bool:
+    """Class folders hold chips, and differ neither in their kind of pixel nor in gain."""
+    if sum(scene.is_small(options) for scene in scenes) < _CHIP_SHARE * len(scenes):
+        return False
+    by_folder = defaultdict(list)
+    for scene in scenes:
+        by_folder[tuple(_named_folders(scene))].append(scene)
+    if any(len(folders) > 1 for folders in by_folder):
+        return True
+    kinds = {frozenset(scene.kind for scene in group) for group in by_folder.values()}
+    levels = [[s.level for s in group if s.level] for group in by_folder.values()]
+    medians = sorted(map(statistics.median, filter(None, levels)))
+    return len(kinds) == 1 and all(b <= GAIN_GAP * a for a, b in itertools.pairwise(medians))
+
+
+def read_folders(
+    scenes: Sequence[SceneInfo], options: IngestOptions
+) -> dict[str, tuple[str, str | None]]:
+    """A sensor name and a class name for each scene, by its `source`.
+
+    In a source that holds chips, the innermost folder is a class. Of the other folders, the
+    outermost that is not a split, a date or the like is a sensor. Otherwise the source is.
+    """
+    by_root = defaultdict(list)
+    for scene in scenes:
+        by_root[scene.product.root].append(scene)
+    found = {}
+    for root, members in by_root.items():
+        has_classes = _has_class_folders(members, options)
+        sensors, classes = {}, {}
+        for scene in members:
+            folders = _named_folders(scene)
+            if has_classes and folders:
+                classes[scene.source] = folders.pop()
+            if sensor := next((f for f in folders if not is_container(f)), None):
+                sensors[scene.source] = sensor
+        if len(set(sensors.values())) > MAX_SENSOR_FOLDERS:
+            sensors = {}
+        for scene in members:
+            sensor = sensors.get(scene.source) or _root_name(root)
+            found[scene.source] = sensor, classes.get(scene.source)
+    return found

@@ -1,6 +1,7 @@
 """A first look at each product: enough to name its sensor, spot duplicates and plan the work."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from typing import Literal
 
@@ -9,18 +10,20 @@ from pydantic import BaseModel
 
 from sarforge import storage
 from sarforge.data import fingerprint
+from sarforge.data.tiling import Grid
 from sarforge.io import open_scenes
-from sarforge.io.image import Window
+from sarforge.io.image import RangeAxis, Window
 from sarforge.io.labels import open_label
+from sarforge.io.products import Product, Skip, failure
 from sarforge.io.scene import Scene
+from sarforge.moved import renamed
 from sarforge.signal.level import LevelSum
-from sarforge_platform.ingest.grid import Grid
 from sarforge_platform.ingest.options import MIN_SIDE, IngestOptions
-from sarforge_platform.ingest.skips import Skip, failure
-from sarforge_platform.ingest.sources import Product
 
 MAX_CHANNELS = 4
 _READ_WHOLE_PIXELS = 2**18
+_MSTAR_NAME = re.compile(r"h[bc]\d{5}\b.*", re.IGNORECASE)
+_PICTURE = re.compile(r"\.(jpe?g|png|bmp)$", re.IGNORECASE)
 
 
 class SceneInfo(BaseModel, frozen=True):
@@ -39,6 +42,9 @@ class SceneInfo(BaseModel, frozen=True):
     sensor: str
     """From metadata, or empty, until sensors are named."""
     class_name: str | None = None
+    polarisations: tuple[str, ...] = ()
+    """In the file's order, and in the sensor's once sensors are named."""
+    range_axis: RangeAxis | None = None
 
     @property
     def source(self) -> str:
@@ -54,8 +60,15 @@ class SceneInfo(BaseModel, frozen=True):
     def layers(self) -> tuple[str, ...]:
         return tuple(layer for layer in ("mask", "height") if getattr(self.product, layer))
 
+    def is_small(self, options: IngestOptions) -> bool:
+        """True if two tiles would not fit side by side."""
+        return max(self.shape[1:]) < 2 * options.tile - options.overlap
+
     def grid(self, options: IngestOptions) -> Grid:
-        return Grid.centred(Window(0, 0, *self.shape[1:]), options.tile, options.overlap)
+        """A small image without labels is a chip, and is kept whole with its subject central."""
+        is_chip = self.is_small(options) and not self.layers
+        tile = max(*self.shape[1:], options.tile) if is_chip else options.tile
+        return Grid.covering(Window(0, 0, *self.shape[1:]), tile, options.overlap)
 
 
 class Survey(BaseModel):
@@ -73,18 +86,32 @@ def _window(shape: Sequence[int], quarters: int) -> Window:
     return Window((shape[1] - rows) * quarters // 4, (shape[2] - cols) * quarters // 4, rows, cols)
 
 
-def _label_key(product: Product, shape: Sequence[int]) -> str:
-    """Also proves that each label fits its scene and can be read to its last row."""
-    digest = hashlib.sha256()
+def _check_labels(product: Product, scene: Scene) -> tuple[str, tuple[str, ...]]:
+    """A digest of the labels, and their notes. Raises unless each fits and reads to its end."""
+    digest, shape, notes = hashlib.sha256(), scene.shape, set[str]()
     for uri in filter(None, (product.mask, product.height)):
-        label = open_label(uri, shape)
+        label = open_label(uri, shape, scene.georeference)
+        notes.update(label.notes)
         for window in (_window(shape, 2), Window(shape[1] - 1, 0, 1, shape[2])):
             digest.update((label.codes if uri == product.mask else label.height)(window).tobytes())
         digest.update(str(storage.size(uri)).encode())
-    return digest.hexdigest()[:16]
+    return digest.hexdigest()[:16], tuple(sorted(notes))
 
 
-def _describe(product: Product, scene: Scene) -> SceneInfo:
+def _range_axis(
+    product: Product, scene: Scene, is_chip: bool
+) -> tuple[RangeAxis | None, tuple[str, ...]]:
+    """With a note, where it is assumed. Chips and pictures come in either orientation."""
+    if scene.range_axis:
+        return scene.range_axis, ()
+    if _MSTAR_NAME.fullmatch(product.path.rpartition("/")[2]):
+        return "rows", ("Named like an MSTAR chip, so range is taken to run down the rows.",)
+    if is_chip or _PICTURE.search(product.path):
+        return None, ()
+    return "cols", ("Range is taken to run across the columns. If not, give --range-axis rows.",)
+
+
+def _describe(product: Product, scene: Scene, options: IngestOptions) -> SceneInfo:
     _, rows, cols = scene.shape
     is_small = rows * cols <= _READ_WHOLE_PIXELS
     windows = (
@@ -100,20 +127,24 @@ def _describe(product: Product, scene: Scene) -> SceneInfo:
         has_phase |= image.is_complex and bool(pixels.imag.any())
         varies |= bool((pixels != pixels[:, :1, :1]).any())
         level += LevelSum.of(pixels)
-    notes = scene.notes
+    label_key, label_notes = _check_labels(product, scene)
+    range_axis, axis_notes = _range_axis(product, scene, max(rows, cols) < 2 * options.tile)
+    notes = scene.notes + label_notes + axis_notes
     if detected := (scene.kind == "complex" and varies and not has_phase):
         notes += ("Stored as complex with no imaginary part, so taken as amplitude.",)
     return SceneInfo(
         product=product,
         part=scene.part,
         key=digest.hexdigest()[:24],
-        label_key=_label_key(product, scene.shape),
+        label_key=label_key,
         shape=scene.shape,
         kind="complex" if scene.kind == "complex" and not detected else "amplitude",
         level=level.level if level.pixels and np.isfinite(level.level) else None,
         fingerprint=fingerprint.fingerprint(images[len(images) // 2]).hex(),
         notes=notes,
         sensor=scene.sensor or "",
+        polarisations=scene.polarisations,
+        range_axis=range_axis,
     )
 
 
@@ -126,13 +157,13 @@ def _unsuitable(scene: Scene) -> str | None:
     return None
 
 
-class Batch(BaseModel):
+class ProductBatch(BaseModel):
     """The products that one task surveys."""
 
     products: list[Product]
 
 
-def survey(batch: Batch, options: IngestOptions) -> Survey:
+def survey(batch: ProductBatch, options: IngestOptions) -> Survey:
     found = Survey()
     for product in batch.products:
         try:
@@ -146,7 +177,10 @@ def survey(batch: Batch, options: IngestOptions) -> Survey:
                 if reason := _unsuitable(scene):
                     found.skips.append(Skip(source=source, kind="unsuitable", reason=reason))
                 else:
-                    found.scenes.append(_describe(product, scene))
+                    found.scenes.append(_describe(product, scene, options))
             except Exception as error:
                 found.skips.append(failure(product.uri, source, error))
     return found
+
+
+__getattr__ = renamed(__name__)

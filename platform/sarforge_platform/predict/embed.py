@@ -9,12 +9,18 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sarforge import storage
+from sarforge.data.levels import Level
 from sarforge.io import Scene
 from sarforge.outputs.embeddings import embed_scene
 from sarforge.outputs.staging import staged
-from sarforge_platform.predict.job import InferOptions, Job
-from sarforge_platform.predict.products import Product
-from sarforge_platform.predict.scenes import Outcome, Task, each_scene, run_over_products
+from sarforge_platform.predict.job import InferenceJob, InferOptions
+from sarforge_platform.predict.scenes import (
+    InferenceSummary,
+    Input,
+    SceneTask,
+    each_scene,
+    run_over_products,
+)
 
 FILE_NAME = "embeddings.parquet"
 _ROWS_IN_A_GROUP = 4096
@@ -48,7 +54,7 @@ def _read(uris: Iterable[str]) -> Iterator[pa.Table]:
             yield from map(part.read_row_group, range(part.num_row_groups))
 
 
-def _embed(parts: str, job: Job, task: Task) -> Outcome:
+def _embed(parts: str, job: InferenceJob, task: SceneTask) -> InferenceSummary:
     """Chips share the task's one part. A tiled scene gets its own, written as it is computed."""
     model, options = job.model(), job.options
     chips: list[pa.Table] = []
@@ -58,15 +64,15 @@ def _embed(parts: str, job: Job, task: Task) -> Outcome:
         _write(uri, tables, job.digest)
         return [uri]
 
-    def handle(product: Product, scene: Scene) -> list[str]:
-        tables = embed_scene(model, scene, options.tile, options.level)
+    def handle(item: Input, scene: Scene, level: Level) -> list[str]:
+        tables = embed_scene(model, scene, options.tile, level.value)
         first = next(tables)
         if (first["rows"][0].as_py(), first["cols"][0].as_py()) != scene.shape[1:]:
             return write(chain([first], tables))
         chips.append(first)
         return []
 
-    outcome = each_scene(job, task, handle)
+    outcome = each_scene(job, task, handle, for_maps=False)
     outcome.files += write(chips) if chips else []
     return outcome
 
@@ -76,14 +82,14 @@ def embed(
     sources: Sequence[storage.Uri],
     out: storage.Uri,
     options: InferOptions | None = None,
-) -> Outcome:
+) -> InferenceSummary:
     """`out` is the file if it ends in .parquet, and otherwise its folder."""
-    job = Job.open(ref, out, options)
-    job.model(to_compute=False)
+    job = InferenceJob.open(ref, out, options)
+    preprocessor = job.model(to_compute=False).preprocessor
     target = job.out if job.out.endswith(".parquet") else storage.join(job.out, FILE_NAME)
     parts = storage.join(target.rpartition("/")[0], f".parts-{uuid.uuid4().hex}")
     try:
-        outcome = run_over_products(job, "Tasks", sources, partial(_embed, parts))
+        outcome = run_over_products(job, sources, partial(_embed, parts), preprocessor)
         _write(target, _read(outcome.files), job.digest)
     finally:
         storage.remove(parts)

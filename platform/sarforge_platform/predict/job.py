@@ -27,8 +27,8 @@ class InferOptions(Settings):
     tile: int | None = Field(None, ge=32, le=4096)
     """Side of what the model sees at once."""
     overlap: int | None = Field(None, ge=0, le=1024)
-    level: float | None = Field(None, gt=0)
-    """Amplitude to divide every scene by, in place of each scene's own level."""
+    level: float | str | None = None
+    """An amplitude, a training sensor's name, "training", "pooled" or "own"; see docs/levels.md."""
     local: bool = False
     """Work in this process, without Ray."""
     gpu: bool = False
@@ -36,7 +36,7 @@ class InferOptions(Settings):
     read: ReadOptions = ReadOptions()
 
 
-class Job(BaseModel, frozen=True):
+class InferenceJob(BaseModel, frozen=True):
     """All that a worker needs to know beside its task."""
 
     checkpoint: str
@@ -46,7 +46,9 @@ class Job(BaseModel, frozen=True):
     options: InferOptions
 
     @classmethod
-    def open(cls, ref: storage.Uri, out: storage.Uri, options: InferOptions | None) -> "Job":
+    def open(
+        cls, ref: storage.Uri, out: storage.Uri, options: InferOptions | None
+    ) -> "InferenceJob":
         checkpoint = storage.absolute(resolve(ref))
         storage.check_reachable(out)
         return cls(
@@ -60,22 +62,30 @@ class Job(BaseModel, frozen=True):
         on_gpu = to_compute and self.options.gpu
         return _load(self.checkpoint, self.digest, "cuda" if on_gpu else "cpu")
 
+    def is_local(self, tasks: int) -> bool:
+        # An embedded Ray would give a lone task one core, after ten seconds of starting.
+        return self.options.local or (tasks <= 1 and not os.environ.get("RAY_ADDRESS"))
+
     def run(
         self,
         title: str,
         work: Callable[[Task], Result],
         tasks: Sequence[Task],
         schema: type[Result],
+        needs_model: bool = True,
     ) -> list[Result | None]:
         """Each task's result, or None if it kept killing its worker."""
-        # An embedded Ray would give a lone task one core, after ten seconds of starting.
-        local = self.options.local or (len(tasks) <= 1 and not os.environ.get("RAY_ADDRESS"))
+        local = self.is_local(len(tasks))
         results: list[Result | None] = [None] * len(tasks)
         with (
-            mapper(local, int(self.options.gpu)) as apply,
+            mapper(local, int(self.options.gpu and needs_model)) as apply,
             progress(title, len(tasks)) as show,
         ):
-            if self.options.gpu and not (torch.cuda.is_available() if local else capacity()["GPU"]):
+            if (
+                needs_model
+                and self.options.gpu
+                and not (torch.cuda.is_available() if local else capacity()["GPU"])
+            ):
                 raise ClusterError("--gpu was given, and there is no GPU to run on. Leave it out.")
             for done, (index, result) in enumerate(apply(work, tasks, schema), 1):
                 results[index] = result

@@ -16,10 +16,10 @@ from sarforge.data.shards.manifest import (
 )
 from sarforge.data.shards.tar import read_shard, write_shard
 from sarforge.errors import ClusterError, DataError
-from sarforge.inference.predictors import check_despeckles
+from sarforge.inference.maps import check_despeckles
 from sarforge.io.image import SarImage
-from sarforge_platform.ingest.ledger import INGESTS
-from sarforge_platform.predict.job import InferOptions, Job
+from sarforge_platform.ingest.commit import INGESTS
+from sarforge_platform.predict.job import InferenceJob, InferOptions
 from sarforge_platform.predict.scenes import check_arrived
 
 
@@ -38,7 +38,7 @@ def is_shard_set(uri: storage.Uri) -> bool:
     return storage.is_folder(uri) and storage.exists(storage.join(uri, MANIFEST))
 
 
-def _new_path(job: Job, manifest: Manifest, shard: ShardInfo) -> str:
+def _new_path(job: InferenceJob, manifest: Manifest, shard: ShardInfo) -> str:
     if manifest.sensors[shard.sensor].kind != "complex":
         return shard.path
     return (
@@ -47,13 +47,14 @@ def _new_path(job: Job, manifest: Manifest, shard: ShardInfo) -> str:
     )
 
 
-def _rewrite(job: Job, source: str, manifest: Manifest, shard: ShardInfo) -> ShardInfo:
+def _rewrite(job: InferenceJob, source: str, manifest: Manifest, shard: ShardInfo) -> ShardInfo:
     samples, path = read_shard(source, shard), _new_path(job, manifest, shard)
     if path == shard.path:
         content = storage.read_bytes(storage.join(source, path))
         storage.write_bytes(storage.join(job.out, path), content)
         return shard
-    model, level = job.model(), job.options.level or manifest.sensors[shard.sensor].level
+    model, level = job.model(), job.options.level
+    level = manifest.sensors[shard.sensor].level if level in (None, "auto", "pooled") else level
     for index, sample in enumerate(samples):
         reflectivity = model.despeckle(
             SarImage(sample.pixels, "complex", valid=sample.valid), level
@@ -62,7 +63,7 @@ def _rewrite(job: Job, source: str, manifest: Manifest, shard: ShardInfo) -> Sha
     return write_shard(job.out, path, samples)
 
 
-def _check_target(job: Job, manifest: Manifest) -> None:
+def _check_target(job: InferenceJob, manifest: Manifest) -> None:
     """Another set may be written over only by the same command again."""
     if is_shard_set(job.out):
         paths = {_new_path(job, manifest, shard) for shard in manifest.shards}
@@ -92,7 +93,7 @@ def add_despeckled_layer(
     """`out` may be `shard_set` itself. New shards get new names and the manifest is written last,
     so the set is usable throughout, and stays as it was if this fails.
     """
-    job, source = Job.open(ref, out, options), storage.absolute(shard_set)
+    job, source = InferenceJob.open(ref, out, options), storage.absolute(shard_set)
     check_despeckles(job.model(to_compute=False).network)
     manifest, in_place = read_manifest(source), _same_place(source, job.out)
     complex_shards = [s for s in manifest.shards if manifest.sensors[s.sensor].kind == "complex"]

@@ -2,52 +2,67 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 from sarforge import storage
+from sarforge.data.channels import ChannelRule
+from sarforge.data.levels import Level
+from sarforge.data.preprocess import Preprocessor
 from sarforge.data.tiling import Tiling
-from sarforge.inference import predictors
-from sarforge.inference.scenes import Predictor, predict_scene
+from sarforge.inference import maps
+from sarforge.inference.maps import Predictor, predict_scene
 from sarforge.io import Scene
 from sarforge.outputs.geotiff import write_maps
-from sarforge_platform.predict.job import InferOptions, Job
-from sarforge_platform.predict.products import Product
-from sarforge_platform.predict.scenes import Outcome, Task, each_scene, run_over_products
+from sarforge_platform.predict.job import InferenceJob, InferOptions
+from sarforge_platform.predict.scenes import (
+    InferenceSummary,
+    Input,
+    SceneTask,
+    each_scene,
+    run_over_products,
+)
 
-PredictorFactory = Callable[[Job, Scene], Predictor]
+PredictorFactory = Callable[[InferenceJob, Scene, Level], Predictor]
 """Runs on the worker, once for each scene, so it must be picklable."""
 
 
-def network_maps(wanted: Sequence[str], job: Job, scene: Scene) -> Predictor:
+def network_maps(wanted: Sequence[str], job: InferenceJob, scene: Scene, level: Level) -> Predictor:
     network = job.model().network
-    return predictors.network_predictor(network, predictors.outputs_for(network, scene, wanted))
+    return maps.network_predictor(network, maps.outputs_for(network, scene, wanted))
 
 
 def _write(
-    factory: PredictorFactory, tiling: Tiling, classes: Sequence[str], job: Job, task: Task
-) -> Outcome:
+    factory: PredictorFactory,
+    tiling: Tiling,
+    classes: Sequence[str],
+    job: InferenceJob,
+    task: SceneTask,
+) -> InferenceSummary:
     classes = classes or job.model().info.classes
 
-    def handle(product: Product, scene: Scene) -> list[str]:
+    def handle(item: Input, scene: Scene, level: Level) -> list[str]:
         part = re.sub(r"[^\w.+-]", "_", scene.part)
-        stem = storage.join(job.out, f"{product.name}.{part}" if part else product.name)
-        blocks = predict_scene(scene, factory(job, scene), tiling, job.options.level)
-        return write_maps(stem, scene, blocks, classes)
+        stem = storage.join(job.out, f"{item.name}.{part}" if part else item.name)
+        blocks = predict_scene(scene, factory(job, scene, level), tiling, level.value)
+        return write_maps(stem, scene, blocks, classes, level)
 
     return each_scene(job, task, handle)
 
 
 def write_scene_maps(
-    job: Job,
+    job: InferenceJob,
     sources: Sequence[storage.Uri],
     outputs: Sequence[str],
     factory: PredictorFactory,
     classes: Sequence[str] = (),
-) -> Outcome:
+    preprocessor: Preprocessor | None = None,
+) -> InferenceSummary:
     """Tile, blend and write whatever `factory`'s predictor gives; `outputs` set the overlap."""
     chosen = job.options.model_dump(include={"tile", "overlap"}, exclude_none=True)
-    tiling = predictors.default_tiling(outputs).model_copy(update=chosen)
-    return run_over_products(job, "Tasks", sources, partial(_write, factory, tiling, classes))
+    tiling = maps.default_tiling(outputs).model_copy(update=chosen)
+    preprocessor = preprocessor or job.model(to_compute=False).preprocessor
+    return run_over_products(job, sources, partial(_write, factory, tiling, classes), preprocessor)
 
 
 def despeckle(
@@ -55,10 +70,14 @@ def despeckle(
     sources: Sequence[storage.Uri],
     out: storage.Uri,
     options: InferOptions | None = None,
-) -> Outcome:
-    job, outputs = Job.open(ref, out, options), ["reflectivity"]
-    predictors.check_despeckles(job.model(to_compute=False).network)
-    return write_scene_maps(job, sources, outputs, partial(network_maps, outputs))
+) -> InferenceSummary:
+    job, outputs = InferenceJob.open(ref, out, options), ["reflectivity"]
+    model = job.model(to_compute=False)
+    maps.check_despeckles(model.network)
+    every_channel = replace(model.preprocessor, channels=ChannelRule(width=1))
+    return write_scene_maps(
+        job, sources, outputs, partial(network_maps, outputs), (), every_channel
+    )
 
 
 def predict(
@@ -66,8 +85,8 @@ def predict(
     sources: Sequence[storage.Uri],
     out: storage.Uri,
     options: InferOptions | None = None,
-) -> Outcome:
-    job = Job.open(ref, out, options)
+) -> InferenceSummary:
+    job = InferenceJob.open(ref, out, options)
     network = job.model(to_compute=False).network
-    predictors.check_predicts(network)
+    maps.check_predicts(network)
     return write_scene_maps(job, sources, network.outputs, partial(network_maps, network.outputs))

@@ -1,22 +1,19 @@
 """`predict --refine quadtree`: maps of classes from a model and a saved refiner."""
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
 
 from sarforge import storage
+from sarforge.data.levels import Level, decibels
 from sarforge.errors import DataError, ModelError
-from sarforge.inference.scenes import Predictor, scene_level
+from sarforge.inference.maps import Predictor
 from sarforge.io import Scene
-from sarforge_eval.quadtree.refiner import OUTPUTS, Refiner, RefinerInfo
-from sarforge_eval.quadtree.saved import find_refiner, read_refiner
+from sarforge.quadtree.refiner import OUTPUTS, Refiner, RefinerInfo
+from sarforge.quadtree.saved import find_refiner, read_refiner
 from sarforge_eval.suite import RUN_RESULTS
-from sarforge_platform.predict.job import InferOptions, Job
+from sarforge_platform.predict.job import InferenceJob, InferOptions
 from sarforge_platform.predict.maps import write_scene_maps
-from sarforge_platform.predict.scenes import Outcome
-
-MAX_GAIN_DB = 20.0
-"""Land cover can move a scene's level by nearly this much. More means another gain."""
+from sarforge_platform.predict.scenes import InferenceSummary
 
 
 def _of_run(ref: storage.Uri) -> str:
@@ -35,18 +32,18 @@ def _load(uri: str, info: RefinerInfo) -> Refiner:
     return refiner
 
 
-def _predictor(uri: str, info: RefinerInfo, check_gain: bool, job: Job, scene: Scene) -> Predictor:
-    refiner, network = _load(uri, info), job.model().network
+def _predictor(
+    uri: str, info: RefinerInfo, job: InferenceJob, scene: Scene, level: Level
+) -> Predictor:
+    if job.options.level in (None, "auto") and level.source != "training":
+        raise DataError(
+            f"{scene.source}: its level is {decibels(level.value / info.level):+.0f} dB from that "
+            f"of the labelled scenes. If it has another gain, give --level {level.value:.4g}; "
+            f"if only its ground differs, --level {info.level:.4g}."
+        )
+    refiner = _load(uri, info)
     refiner.check_channels(scene.shape[0], scene.polarisations, scene.source)
-    if check_gain:
-        level = scene_level(scene)
-        if abs(gain_db := 20 * math.log10(level / info.level)) > MAX_GAIN_DB:
-            raise DataError(
-                f"{scene.source}: its level is {gain_db:+.0f} dB from that of the labelled scenes. "
-                f"If it has another gain, give --level {level:.4g}; "
-                f"if only its ground differs, --level {info.level:.4g}."
-            )
-    return refiner.predictor(network)
+    return refiner.predictor(job.model().network)
 
 
 def predict_refined(
@@ -55,13 +52,13 @@ def predict_refined(
     out: storage.Uri,
     refiner_uri: storage.Uri | None = None,
     options: InferOptions | None = None,
-) -> Outcome:
+) -> InferenceSummary:
     """`refiner_uri` is a refiner, or a folder that holds one: by default the run's own results."""
-    job = Job.open(ref, out, options)
+    job = InferenceJob.open(ref, out, options)
     uri = find_refiner(refiner_uri or _of_run(ref))
-    refiner, given = read_refiner(uri), job.options
+    refiner = read_refiner(uri)
     refiner.check_model(job.model(to_compute=False), storage.redact(uri))
-    levelled = given.model_copy(update={"level": given.level or refiner.info.level})
-    factory = partial(_predictor, uri, refiner.info, given.level is None)
-    job = job.model_copy(update={"options": levelled})
-    return write_scene_maps(job, sources, OUTPUTS, factory, refiner.info.classes)
+    factory = partial(_predictor, uri, refiner.info)
+    return write_scene_maps(
+        job, sources, OUTPUTS, factory, refiner.info.classes, refiner.preprocessor
+    )

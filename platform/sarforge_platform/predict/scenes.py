@@ -1,16 +1,24 @@
 """Going through products in tasks, past any that fail."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext, suppress
 from functools import partial
 
 from pydantic import BaseModel
 
 from sarforge import storage
+from sarforge.data.channels import ChannelRule, pick_scene_channels
+from sarforge.data.levels import Level
+from sarforge.data.preprocess import Preprocessor, level_sum
 from sarforge.errors import DataError, SarforgeError, StorageError
-from sarforge.io import Scene, open_scenes
-from sarforge_platform.predict.job import Job
-from sarforge_platform.predict.products import Product, find_products
+from sarforge.io import ReadOptions, Scene, open_scenes
+from sarforge.io.products import find_products, log_notes, printable
+from sarforge.signal.level import LevelSum
+from sarforge_platform.predict.job import InferenceJob
+from sarforge_platform.predict.products import output_names
+from sarforge_platform.ray.cluster import connect
 
 _TASKS = 64
 _MAX_PRODUCTS_IN_A_TASK = 256
@@ -21,76 +29,177 @@ class Failure(BaseModel, frozen=True):
     reason: str
 
 
-class Outcome(BaseModel):
+class LevelUse(BaseModel, frozen=True):
+    level: float
+    source: str
+    """"given", "training", "pooled" or "own"."""
+    scenes: int
+
+
+class InferenceSummary(BaseModel):
     scenes: int = 0
     """Those that were done."""
     files: list[str] = []
     failed: list[Failure] = []
+    levels: list[LevelUse] = []
+    """What the scenes were divided by."""
+    notes: dict[str, int] = {}
+    """What was guessed about the files, and for how many scenes."""
 
 
-class Task(BaseModel, frozen=True):
-    index: int
-    products: list[Product]
+class Input(BaseModel, frozen=True):
+    """A product, and what the driver has settled for it."""
+
+    uri: str
+    name: str
+    """Of its outputs: relative to the output folder, and without an extension."""
+    levels: dict[str, Level] = {}
+    """Of each of its scenes, by their part; empty if the user has given one for all."""
 
 
-def _printable(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()
+class SceneTask(BaseModel, frozen=True):
+    inputs: list[Input]
+    channels: ChannelRule
+    level: Level | None
+    """The one that the user has given."""
 
 
-def each_scene(job: Job, task: Task, handle: Callable[[Product, Scene], list[str]]) -> Outcome:
-    """`handle` returns the files that it wrote."""
-    outcome = Outcome()
+class _Brightness(BaseModel):
+    scenes: list[tuple[str, str, LevelSum, str | None]] = []
+    """The product's URI, the part, its sum and its sensor."""
 
-    def attempt(product: Product, action: Callable[[], object]) -> None:
+
+Handler = Callable[[Input, Scene, Level], list[str]]
+"""Does one scene, whose channels are the model's, and returns the files that it wrote."""
+
+
+def _failure(uri: str, reason: object) -> Failure:
+    return Failure(source=printable(storage.redact(uri)), reason=printable(str(reason)))
+
+
+def _scenes(
+    task: SceneTask, read: ReadOptions, failed: list[Failure], for_maps: bool = True
+) -> Iterator[tuple[Input, Scene]]:
+    """With the model's channels. A doubt about them joins the scene's notes."""
+    for item in task.inputs:
         try:
-            action()
+            scenes = open_scenes(item.uri, read)
         except SarforgeError as error:
-            source = storage.redact(product.uri)
-            outcome.failed.append(Failure(source=source, reason=_printable(str(error))))
+            failed.append(_failure(item.uri, error))
+            continue
+        for scene in scenes:
+            try:
+                indices, warning = task.channels.select(
+                    scene.polarisations, scene.shape[0], scene.source, for_maps
+                )
+            except SarforgeError as error:
+                failed.append(_failure(item.uri, error))
+                continue
+            scene = scene.noting(f"It {warning}") if warning else scene
+            yield item, pick_scene_channels(scene, indices)
 
-    def do_scene(product: Product, scene: Scene) -> None:
-        outcome.files += handle(product, scene)
-        outcome.scenes += 1
 
-    def do_product(product: Product) -> None:
-        for scene in open_scenes(product.uri, job.options.read):
-            attempt(product, partial(do_scene, product, scene))
+def _measure(read: ReadOptions, task: SceneTask) -> _Brightness:
+    """A scene that fails here fails again when its turn comes, and is reported then."""
+    found = _Brightness()
+    for item, scene in _scenes(task, read, []):
+        with suppress(SarforgeError):
+            found.scenes.append((item.uri, scene.part, level_sum(scene), scene.sensor))
+    return found
 
-    for product in task.products:
-        attempt(product, partial(do_product, product))
+
+def each_scene(
+    job: InferenceJob, task: SceneTask, handle: Handler, for_maps: bool = True
+) -> InferenceSummary:
+    outcome, notes = InferenceSummary(), Counter[str]()
+    for item, scene in _scenes(task, job.options.read, outcome.failed, for_maps):
+        try:
+            if (level := task.level or item.levels.get(scene.part)) is None:
+                level_sum(scene)  # which raises whatever kept it from being measured
+                raise DataError(f"{scene.source}: its level could not be measured. Try again.")
+            outcome.files += handle(item, scene, level)
+        except SarforgeError as error:
+            outcome.failed.append(_failure(item.uri, error))
+        else:
+            outcome.scenes += 1
+            notes.update(scene.notes)
+    outcome.notes = dict(notes)
     return outcome
 
 
-def _failed(product: Product, cause: str) -> Failure:
-    source = _printable(storage.redact(product.uri))
-    return Failure(source=source, reason=f"{source}: {cause}")
+def _with_levels(
+    job: InferenceJob, tasks: Sequence[SceneTask], preprocessor: Preprocessor
+) -> list[SceneTask]:
+    """A first pass over the pixels, since all scenes of a call share a level."""
+    results = job.run(
+        "Levels", partial(_measure, job.options.read), tasks, _Brightness, needs_model=False
+    )
+    scenes = [scene for result in results if result for scene in result.scenes]
+    levels = preprocessor.levels.share(
+        job.options.level, [s[2] for s in scenes], [s[3] for s in scenes]
+    )
+    by_uri: dict[str, dict[str, Level]] = {}
+    for (uri, part, *_), level in zip(scenes, levels, strict=True):
+        by_uri.setdefault(uri, {})[part] = level
+
+    def settled(item: Input) -> Input:
+        return item.model_copy(update={"levels": by_uri.get(item.uri, {})})
+
+    return [task.model_copy(update={"inputs": [*map(settled, task.inputs)]}) for task in tasks]
 
 
 def run_over_products(
-    job: Job, title: str, sources: Sequence[storage.Uri], work: Callable[[Job, Task], Outcome]
-) -> Outcome:
+    job: InferenceJob,
+    sources: Sequence[storage.Uri],
+    work: Callable[[InferenceJob, SceneTask], InferenceSummary],
+    preprocessor: Preprocessor,
+) -> InferenceSummary:
     """Raises if no scene at all could be done."""
-    total, products = Outcome(), []
-    for product in find_products(sources, job.out):
-        if _printable(product.uri) == product.uri:
-            products.append(product)
-        else:
-            total.failed.append(_failed(product, "its name is not valid UTF-8. Rename it."))
-    size = min(math.ceil(len(products) / _TASKS), _MAX_PRODUCTS_IN_A_TASK) or 1
-    tasks = [Task(index=i, products=products[i : i + size]) for i in range(0, len(products), size)]
-    outcomes = job.run(title, partial(work, job), tasks, Outcome)
+    preprocessor = Preprocessor(preprocessor.channels, preprocessor.levels)  # to warn in each call
+    given = preprocessor.levels.given(job.options.level)
+    products, skips = find_products(sources)
+    failed = [skip for skip in skips if skip.kind == "failed"]
+    total = InferenceSummary(failed=[_failure(s.source, f"{s.source}: {s.reason}") for s in failed])
+    if not products and not failed:
+        raise DataError(
+            f"{', '.join(map(storage.redact, sources))}: no image that SARForge reads is here. "
+            "Give scenes, or folders of them."
+        )
+    uris = [product.uri for product in products]
+    names = output_names(uris, sources) if uris else []
+    inputs = [Input(uri=uri, name=name) for uri, name in zip(uris, names, strict=True)]
+    size = min(math.ceil(len(inputs) / _TASKS), _MAX_PRODUCTS_IN_A_TASK) or 1
+    tasks = [
+        SceneTask(inputs=inputs[start : start + size], channels=preprocessor.channels, level=given)
+        for start in range(0, len(inputs), size)
+    ]
+    with nullcontext() if job.is_local(len(tasks)) else connect():
+        tasks = tasks if given else _with_levels(job, tasks, preprocessor)
+        outcomes = job.run("Tasks", partial(work, job), tasks, InferenceSummary)
+    notes = Counter[str]()
     for task, outcome in zip(tasks, outcomes, strict=True):
         if outcome is None:
             cause = "its worker kept dying, perhaps for lack of memory. Try a smaller --tile."
-            outcome = Outcome(failed=[_failed(product, cause) for product in task.products])
+            outcome = InferenceSummary(
+                failed=[_failure(i.uri, f"{storage.redact(i.uri)}: {cause}") for i in task.inputs]
+            )
         if outcome.files:
             check_arrived(outcome.files[-1])
         total.scenes += outcome.scenes
         total.files += outcome.files
         total.failed += outcome.failed
+        notes.update(outcome.notes)
     if not total.scenes:
         others = f" ({len(total.failed) - 1:,} more failed too.)" if total.failed[1:] else ""
         raise DataError(total.failed[0].reason + others)
+    chosen = Counter(
+        level for task in tasks for item in task.inputs for level in item.levels.values()
+    )
+    for level, count in ({given: total.scenes} if given else chosen).items():
+        total.levels.append(LevelUse(level=level.value, source=level.source, scenes=count))
+        preprocessor.warn(level.warning)
+    total.notes = dict(notes)
+    log_notes(notes)
     return total
 
 

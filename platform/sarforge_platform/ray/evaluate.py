@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 import ray
 
 from sarforge import storage
-from sarforge_eval.suite import Job, JobReport, run_job
+from sarforge_eval.suite import JobReport, ProbeJob, run_job
 from sarforge_platform.ray.cluster import capacity, connect
 
 
-def _run_on_worker(job: Job) -> JobReport:
+def _run_on_worker(job: ProbeJob) -> JobReport:
     storage.expect_outages()
     return run_job(job)
 
 
-def run_jobs_on_cluster(jobs: Sequence[Job]) -> Iterator[JobReport]:
+def run_jobs_on_cluster(jobs: Sequence[ProbeJob]) -> Iterator[JobReport]:
     """Reports in the order of `jobs`. A pair takes one CPU, and one GPU if the cluster has any.
 
     Every node must reach the models, the data and the results folder.

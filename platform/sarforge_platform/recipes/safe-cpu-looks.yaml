@@ -5,7 +5,7 @@ method:
     pooling: grid
     whitening: 0.001
     whitening_of: differences
-    mirror: cols
+    mirror: azimuth
     layout: 1.2
   views:
     teacher_channel: other

@@ -19,7 +19,7 @@ method:
     shift: [-0.1, 0.1]
     teacher_filter: boxcar
     teacher_filter_size: 3
-    flip: cols
+    flip: azimuth
   head: []
   prototype_width: 64
   prototypes: 128

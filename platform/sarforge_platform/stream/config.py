@@ -10,8 +10,14 @@ from sarforge.core.settings import Settings
 class DataConfig(Settings):
     patch: int = Field(100, ge=8, le=4096)
     """Side of the square cut from each sample. A smaller sample is mirrored out to it."""
-    crop: Literal["auto", "random", "centre"] = "auto"
-    """"auto" cuts chips at their centre and tiles of larger scenes at random."""
+    crop: Literal["auto", "random", "centre", "chips"] = "auto"
+    """"chips" cuts chips at their centre and tiles of larger scenes at random. "auto" is that for
+    a method that embeds whole chips, and "random" for one that predicts each pixel.
+    """
+    range_axis: Literal["rows", "cols"] | None = None
+    """The axis along which range runs, for sensors whose shard set does not record it."""
+    fill_nodata: bool = True
+    """Fill nodata by reflection, as inference does. Otherwise it is black."""
     weights: dict[str, NonNegativeFloat] | None = None
     """Each sensor's part of a batch. If given it names every sensor; by default, their sizes."""
     balance: float = Field(0.0, ge=0, le=1)

@@ -1,15 +1,18 @@
 """A sweep's folder. It holds all of the sweep's state, as JSON; each trial is an ordinary run."""
 
+from dataclasses import replace
 from typing import Any
 
 from pydantic import BaseModel
 
 from sarforge import storage
 from sarforge.core.records import parse_record
+from sarforge.core.settings import merge
 from sarforge.errors import ConfigError
 from sarforge.models.checkpoint import CONFIG, read_checkpoint, write_checkpoint
 from sarforge_eval.ranking import FORMAT_VERSION, RANKING, Ranking, Trial
 from sarforge_platform.sweep.config import Sweep, SweepConfig
+from sarforge_platform.train import run_folder
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.run_folder import MODEL, RUN, differences, is_finished, recipe_changes
 
@@ -18,7 +21,8 @@ _FREE_KEYS = ("trials", "concurrency")
 
 
 class _SweepInfo(BaseModel):
-    format_version: int = FORMAT_VERSION
+    format_version: int = run_folder.FORMAT_VERSION
+    """Follows that of runs, since it says how `recipe` is read."""
     sweep: SweepConfig
     recipe: dict[str, Any]
     data_digest: str
@@ -26,6 +30,23 @@ class _SweepInfo(BaseModel):
 
 def trial_uri(out: str, number: int) -> str:
     return storage.join(out, TRIALS, f"{number:04}")
+
+
+def _read(uri: str) -> _SweepInfo:
+    content = storage.read_bytes(uri)
+    return parse_record(_SweepInfo, content, uri, run_folder.FORMAT_VERSION, ConfigError)
+
+
+def as_started(sweep: Sweep, out: storage.Uri) -> Sweep:
+    """`sweep`, with the settings that its trials began with if an earlier release began them."""
+    storage.check_reachable(out)
+    if not storage.exists(uri := storage.join(out, SWEEP)):
+        return sweep
+    earlier = _read(uri)
+    changes = run_folder.settings_as_started(
+        earlier.recipe, earlier.format_version, sweep.recipe({})
+    )
+    return replace(sweep, values=merge(sweep.values, changes))
 
 
 def check_out(sweep: Sweep, job: Job) -> None:
@@ -36,9 +57,14 @@ def check_out(sweep: Sweep, job: Job) -> None:
         if storage.exists(storage.join(job.out, RUN)) or is_finished(job.out):
             raise ConfigError(f"{name}: holds a run or a model. Choose another --out.")
         return
-    earlier = parse_record(_SweepInfo, storage.read_bytes(uri), uri, FORMAT_VERSION, ConfigError)
+    earlier = _read(uri)
     changes = differences(earlier.sweep.model_dump(), sweep.config.model_dump(), _FREE_KEYS)
-    changes += recipe_changes(earlier.recipe, job.recipe, uri, compare_probes=True)
+    changes += recipe_changes(
+        run_folder.upgraded(earlier.recipe, earlier.format_version),
+        job.recipe,
+        uri,
+        compare_probes=True,
+    )
     if earlier.data_digest != job.manifest.digest():
         changes.insert(0, "its data had other content")
     if changes:

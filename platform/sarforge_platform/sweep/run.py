@@ -61,6 +61,7 @@ def _run_remaining(sweep: Sweep, job: Job, trials: dict[int, Trial], remaining: 
 
 def run_sweep(sweep: Sweep, data: storage.Uri, out: storage.Uri) -> Ranking:
     """Continues the sweep that `out` holds, if any. `out` then gets best.yaml and model/."""
+    sweep = folder.as_started(sweep, out)
     job = Job.open(sweep.recipe({}), data, out)
     folder.check_out(sweep, job)
     trials = folder.read_trials(job.out)

@@ -1,6 +1,7 @@
 """A recipe joined to its data: everything that is settled before a worker starts."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,15 +10,17 @@ import torch
 
 from sarforge import storage
 from sarforge.data.batch import Batch
+from sarforge.data.channels import Layout, common_layouts, order_as_in
+from sarforge.data.patches import Block, PatchFormat
 from sarforge.data.shards.manifest import Manifest, SensorInfo, read_manifest
 from sarforge.errors import ConfigError, DataError
-from sarforge.methods import build_method
+from sarforge.methods import build_method, method_class
 from sarforge.methods.base import DataSummary, Method
 from sarforge.models.checkpoint import TrainingData
 from sarforge_platform.recipe import Recipe
 from sarforge_platform.stream.batches import assemble, prefetched
 from sarforge_platform.stream.plan import Plan
-from sarforge_platform.stream.read import Block, PatchFormat, ReadTask, read_block, read_tasks
+from sarforge_platform.stream.read import ReadTask, read_block, read_tasks
 
 Reader = Callable[[Iterator[ReadTask]], Iterator[Block]]
 
@@ -54,10 +57,24 @@ class Job:
         return {source.sensor: self.manifest.sensors[source.sensor] for source in self.plan.sources}
 
     @cached_property
+    def layouts(self) -> tuple[Layout, ...]:
+        """The order in which the network gets each set of polarisations."""
+        return common_layouts(sensor.layouts for sensor in self.sensors.values())
+
+    @cached_property
+    def range_axes(self) -> dict[str, str | None]:
+        declared = self.recipe.data.range_axis
+        return {name: sensor.range_axis or declared for name, sensor in self.sensors.items()}
+
+    @cached_property
     def summary(self) -> DataSummary:
         sensors, shards = self.sensors, (s for source in self.plan.sources for s in source.shards)
         classes = range(len(self.manifest.classes))
         counts = [dict(enumerate(sensor.class_pixels)) for sensor in sensors.values()]
+        axes: Counter[str] = Counter()
+        for source in self.plan.sources:
+            if axis := self.range_axes[source.sensor]:
+                axes[axis] += sensors[source.sensor].statistics.get("samples", 1)
         return DataSummary(
             patch=self.recipe.data.patch,
             channels=max(sensor.channels for sensor in sensors.values()),
@@ -66,11 +83,19 @@ class Job:
             layers=tuple(sorted({layer for shard in shards for layer in shard.layers})),
             classes=self.manifest.classes,
             class_pixels=tuple(sum(count.get(c, 0) for count in counts) for c in classes),
+            range_axis=max(axes, key=axes.__getitem__, default=None),
         )
 
     def training_data(self) -> TrainingData:
         sensors = {
-            name: sensor.model_dump(include={"kind", "channels", "level"}) | {"samples": 0}
+            name: sensor.model_dump(include={"kind", "channels", "level"})
+            | {
+                "samples": 0,
+                "polarisations": [list(n) for n in self.layouts if order_as_in(sensor.layouts, n)],
+                "range_axis": self.range_axes[name],
+                "labelled": bool(sensor.class_pixels)
+                or sensor.statistics.get("mean_height_m") is not None,
+            }
             for name, sensor in self.sensors.items()
         }
         for source in self.plan.sources:
@@ -114,14 +139,18 @@ class Job:
     ) -> Generator[tuple[Batch, set[str]], None, None]:
         """One worker's batches from step `start` on, as `stream.batches.assemble` gives them."""
         config, steps = self.recipe.data, range(start, self.steps)
+        usual_crop = "chips" if method_class(self.recipe.method.name).centres_chips else "random"
         format = PatchFormat(
             patch=config.patch,
-            crop=config.crop,
+            crop=usual_crop if config.crop == "auto" else config.crop,
             channels=2 if paired else channels,
             is_complex=len(self.summary.amplitude_sensors) < len(self.sensors),
             layers=self.summary.layers,
             levels={name: sensor.level for name, sensor in self.sensors.items()},
             paired=paired,
+            layouts=self.layouts,
+            range_axes=self.range_axes,
+            fill_nodata=config.fill_nodata,
         )
         visits = self.plan.visits(steps, rank, workers)
         tasks = read_tasks(self.data, self.plan, visits, format, config.max_bad_shards)

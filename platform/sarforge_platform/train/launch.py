@@ -23,6 +23,7 @@ from sarforge_platform.train.job import Job
 from sarforge_platform.train.logs import read_metrics
 from sarforge_platform.train.loop import Host, Record, train_worker
 from sarforge_platform.train.replica import check_parallelism
+from sarforge_platform.train.suitability import warn_of_data
 
 logger = logging.getLogger(__name__)
 
@@ -60,8 +61,11 @@ def _check(job: Job) -> Checkpoint | None:
     """Find mistakes before any worker starts. Returns the warm start, if there is one."""
     method, initial = job.build_method(), warm_start.initial_checkpoint(job)
     check_parallelism(method, job.recipe.cluster)
+    warn_of_data(job)
     if initial is not None:
-        warm_start.warm_start(method, initial, job.recipe.train.init or "")
+        warm_start.warm_start(
+            method, warm_start.in_order_of(job, initial), job.recipe.train.init or ""
+        )
     if job.recipe.probe is not None and job.recipe.cluster.workers > 0:
         ValidationProbe(job.recipe.probe)
     return initial
@@ -118,7 +122,7 @@ def pretrain(
     `on_record` gets each line of metrics.jsonl. If it returns True the run saves a checkpoint and
     pauses; calling `pretrain` again continues it. Ctrl-C does the same, then raises.
     """
-    job = Job.open(_with_absolute_probe(recipe), data, out)
+    job = Job.open(_with_absolute_probe(run_folder.as_started(recipe, out)), data, out)
     run_folder.check_out(job)
     if run_folder.is_finished(job.out):
         return summarise(out)

@@ -74,7 +74,9 @@ class _Run:
         self.job, self.host, self.leads = job, host, rank() == 0
         method, snapshot = job.build_method(), load_snapshot(job.out)
         if snapshot is None and (initial := warm_start.initial_checkpoint(job)) is not None:
-            warm_start.warm_start(method, initial, job.recipe.train.init or "")
+            warm_start.warm_start(
+                method, warm_start.in_order_of(job, initial), job.recipe.train.init or ""
+            )
         self.step = snapshot.step if snapshot else 0
         self.bad_shards = set(snapshot.bad_shards if snapshot else ())
         if len(set(_from_all(self.step))) > 1:

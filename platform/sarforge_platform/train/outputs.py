@@ -26,6 +26,7 @@ def model_info(job: Job, method: Method, step: int) -> ModelInfo:
         patch=job.recipe.data.patch,
         classes=job.manifest.classes,
         steps=step,
+        data=(job.training_data(),),
         recipe=job.recipe.resolved(),
     )
 
@@ -35,7 +36,6 @@ def write_model(job: Job, method: Method, weights: Mapping[str, Tensor]) -> None
     files = [path for sensor in job.sensors.values() for path in sensor.fingerprints]
     fingerprints = b"".join(storage.read_bytes(storage.join(job.data, path)) for path in files)
     info = model_info(job, method, job.steps)
-    info.data = (job.training_data(),)
     if (initial := initial_checkpoint(job)) is not None:
         info.data = initial.info.data + info.data
         info.data_is_known, info.credit = initial.info.data_is_known, initial.info.credit

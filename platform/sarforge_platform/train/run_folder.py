@@ -6,14 +6,14 @@ from pydantic import BaseModel
 
 from sarforge import storage
 from sarforge.core.records import parse_record
-from sarforge.core.settings import flatten
+from sarforge.core.settings import flatten, merge, nest
 from sarforge.errors import ConfigError
 from sarforge.models.checkpoint import CONFIG
 from sarforge.version import VERSION
 from sarforge_platform.recipe import Recipe, parse_recipe
 from sarforge_platform.train.job import Job
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN, RECIPE, MODEL = "run.json", "recipe.yaml", "model"
 # These say how a run is executed and watched, and not what it computes.
 _FREE_KEYS = (
@@ -23,6 +23,13 @@ _FREE_KEYS = (
     "train.keep_checkpoints",
     "data.max_bad_shards",
 )
+_CORRECTED: dict[str, dict[object, tuple[object, ...]]] = {
+    "method.views.flip": {"azimuth": ("cols", "rows")},
+    "method.network.mirror": {"azimuth": ("cols",)},
+    "data.crop": {"auto": ("chips",)},
+    "data.fill_nodata": {True: (False,)},
+}
+"""For each key, a value of today's built-in recipes and those that version 1 had in its place."""
 
 
 class RunInfo(BaseModel):
@@ -53,6 +60,47 @@ def differences(before: dict[str, Any], now: dict[str, Any], free: tuple[str, ..
     ]
 
 
+def upgraded(saved: dict[str, Any], version: int) -> dict[str, Any]:
+    """A recipe that a run or sweep of that format version saved, in today's words."""
+    if version > 1:
+        return saved
+    crop = saved.get("data", {}).get("crop", "auto")
+    return merge(
+        saved, {"data": {"crop": "chips" if crop == "auto" else crop, "fill_nodata": False}}
+    )
+
+
+def settings_as_started(saved: dict[str, Any], version: int, recipe: Recipe) -> dict[str, Any]:
+    """The nested keys in which `recipe` differs from an earlier release's only by a correction.
+
+    Laid over the recipe, they let the command that began a run finish it as it began.
+    """
+    if version > 1:
+        return {}
+    before, now = flatten(upgraded(saved, version)), flatten(recipe.resolved())
+    return nest(
+        {
+            key: before[key]
+            for key, old in _CORRECTED.items()
+            if before.get(key) in old.get(now.get(key), ())
+        }
+    )
+
+
+def as_started(recipe: Recipe, out: storage.Uri) -> Recipe:
+    """`recipe`, with `settings_as_started` if `out` holds a run."""
+    storage.check_reachable(out)
+    if not storage.exists(storage.join(out, RUN)):
+        return recipe
+    earlier = read_run(out)
+    changes = settings_as_started(earlier.recipe, earlier.format_version, recipe)
+    return (
+        parse_recipe(merge(recipe.model_dump(mode="json"), changes), "recipe")
+        if changes
+        else recipe
+    )
+
+
 def recipe_changes(
     saved: dict[str, Any], recipe: Recipe, origin: str, compare_probes: bool = False
 ) -> list[str]:
@@ -72,7 +120,9 @@ def check_out(job: Job) -> None:
             raise ConfigError(f"{name}: already holds a model. Choose another --out.")
         return
     earlier = read_run(job.out)
-    changes = recipe_changes(earlier.recipe, job.recipe, storage.join(name, RUN))
+    changes = recipe_changes(
+        upgraded(earlier.recipe, earlier.format_version), job.recipe, storage.join(name, RUN)
+    )
     if earlier.data_digest != job.manifest.digest():
         changes.insert(0, f"its data, from {earlier.data}, had other content")
     if changes:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 
 from torch import Tensor, nn
 
@@ -10,6 +11,7 @@ from sarforge.errors import ModelError
 from sarforge.methods.base import Method
 from sarforge.models.checkpoint import CONFIG, Checkpoint, read_checkpoint, write_checkpoint
 from sarforge.models.registry.references import resolve
+from sarforge.models.reorder import reordered_weights
 from sarforge_platform.train.job import Job
 
 FOLDER = "init"
@@ -23,6 +25,12 @@ def initial_checkpoint(job: Job) -> Checkpoint | None:
     copy = storage.join(job.out, FOLDER)
     has_copy = storage.exists(storage.join(copy, CONFIG))
     return read_checkpoint(copy if has_copy else resolve(job.recipe.train.init))
+
+
+def in_order_of(job: Job, checkpoint: Checkpoint) -> Checkpoint:
+    """With its classes and polarisations where the run has them."""
+    weights = reordered_weights(checkpoint, job.manifest.classes, job.layouts)
+    return replace(checkpoint, weights=weights)
 
 
 def keep_copy(job: Job, checkpoint: Checkpoint) -> None:

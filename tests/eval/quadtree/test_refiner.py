@@ -10,12 +10,12 @@ from sklearn.ensemble import RandomForestClassifier
 import sarforge
 from sarforge.errors import ConfigError, DataError, ModelError
 from sarforge.io.image import SarImage, as_image
+from sarforge.quadtree.config import QuadtreeConfig
+from sarforge.quadtree.forest import Forest
+from sarforge.quadtree.refiner import sha256_of
+from sarforge.quadtree.saved import encode_refiner, read_refiner
 from sarforge_eval.datasets.scenes import Region
-from sarforge_eval.quadtree.config import QuadtreeConfig
-from sarforge_eval.quadtree.fit import fit_refiner
-from sarforge_eval.quadtree.forest import Forest
-from sarforge_eval.quadtree.refiner import sha256_of
-from sarforge_eval.quadtree.saved import encode_refiner, read_refiner
+from sarforge_eval.probes.quadtree.fit import fit_refiner
 from support.labelled import UNET, VIT, speckled
 from support.models import CONVNET, tiny_model
 
@@ -113,7 +113,7 @@ def test_wrong_models_images_and_settings_are_refused(fitted):
     with pytest.raises(DataError, match="has 2 channels"):
         refiner.predict(model, np.ones((2, 8, 8)))
     named = replace(refiner, info=refiner.info.model_copy(update={"polarisations": ("VV",)}))
-    with pytest.raises(DataError, match="holds VH"):
+    with pytest.raises(DataError, match=r"\(VH\).*trained on VV"):
         named.predict(model, SarImage(np.ones((1, 8, 8)), polarisations=("VH",)))
     with pytest.raises(ConfigError, match=r"quadtree\.psi"):
         fit_refiner(model, [region_of()], "ab", 1.0, QuadtreeConfig(psi=0.4))

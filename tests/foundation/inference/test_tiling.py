@@ -6,9 +6,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sarforge.data.tiling import Tiling, blend
+from sarforge.data.tiling import Tiling, assembled, blend
 from sarforge.errors import DataError, ModelError
-from sarforge.inference.scenes import assembled, predict_scene
+from sarforge.inference.maps import predict_scene
 from sarforge.io.image import SarImage
 from sarforge.io.scene import Scene
 from sarforge.outputs.geotiff import write_maps
@@ -71,7 +71,7 @@ def test_a_tiled_network_gives_the_untiled_result_with_no_seams():
 @pytest.mark.parametrize("gain", [1e-6, 3e4])
 def test_reflectivity_follows_the_gain_and_has_a_plane_for_each_channel(gain):
     model, slc = tiny_model(UNET), np.stack([speckle(37, 50, seed) for seed in (0, 1)])
-    reflectivity = model.despeckle(slc)
+    reflectivity = model.despeckle(slc, level="own")
     assert reflectivity.shape == (2, 37, 50) and reflectivity.dtype == np.float32
     np.testing.assert_allclose(
         model.despeckle(slc * np.float32(gain)), reflectivity * gain**2, rtol=2e-3

@@ -4,7 +4,6 @@ from timm.layers import SwiGLU
 from timm.models.vision_transformer import Block
 from torch.utils.flop_counter import FlopCounterMode
 
-from sarforge.nets import vit_cpu
 from sarforge.nets.layers.vit_block import VitBlock
 
 GAINS = {
@@ -44,22 +43,12 @@ def assert_equals_timm(plain, gains, first_only, training=True):
 
 
 @pytest.mark.parametrize("gains", GAINS)
-@pytest.mark.parametrize("chunk", [1, 14, 99])
-def test_the_chunked_cpu_branches_equal_timms_in_values_and_gradients(gains, chunk, monkeypatch):
-    monkeypatch.setattr(vit_cpu, "_CHUNK_TOKENS", chunk)
-    monkeypatch.setattr(VitBlock, "_attend", None)
-    assert_equals_timm(timm_block(), GAINS[gains], first_only=False)
-
-
-@pytest.mark.parametrize("gains", GAINS)
-def test_the_class_token_without_keys_or_values_equals_timms(gains, monkeypatch):
-    monkeypatch.setattr(VitBlock, "_attend", None)
-    assert_equals_timm(timm_block(), GAINS[gains], first_only=True)
-
-
-@pytest.mark.parametrize("gains", GAINS)
-def test_dropped_paths_equal_timms_off_the_chunked_path_too(gains):
-    assert_equals_timm(timm_block(), GAINS[gains], first_only=False, training=False)
+@pytest.mark.parametrize("first_only", [False, True])
+@pytest.mark.parametrize("training", [False, True])
+def test_a_block_with_dropped_paths_equals_timms_in_values_and_gradients(
+    gains, first_only, training
+):
+    assert_equals_timm(timm_block(), GAINS[gains], first_only, training)
 
 
 @pytest.mark.parametrize("first_only", [False, True])
@@ -68,7 +57,7 @@ def test_a_block_of_another_design_equals_timms(variant, first_only):
     assert_equals_timm(timm_block(**VARIANTS[variant]), GAINS["some dropped"], first_only)
 
 
-def test_dropped_samples_and_a_last_blocks_patch_tokens_cost_next_to_no_arithmetic():
+def test_a_last_blocks_patch_tokens_cost_only_their_attention_inputs():
     block, tokens = VitBlock(Block(48, 3, qkv_bias=True)), torch.randn(8, 50, 48)
 
     def flops(*arguments):
@@ -76,6 +65,4 @@ def test_dropped_samples_and_a_last_blocks_patch_tokens_cost_next_to_no_arithmet
             block(tokens, *arguments)
         return counter.get_total_flops()
 
-    half = (torch.arange(8.0) % 2)[:, None].expand(8, 2)
-    assert flops(half) == pytest.approx(flops() / 2, rel=0.01)
-    assert flops(None, True) < flops() / 25
+    assert flops(None, True) < flops() * 0.28  # 3 of a token's 12 width² products

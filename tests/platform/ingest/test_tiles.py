@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sarforge.data.fingerprint import fingerprint
+from sarforge.data.tiling import Grid
 from sarforge.io.image import SarImage, Window
+from sarforge.io.products import Product
 from sarforge.io.scene import Scene
 from sarforge_platform.ingest import IngestOptions, ingest
-from sarforge_platform.ingest.grid import Grid
-from sarforge_platform.ingest.sources import Product
 from sarforge_platform.ingest.survey import SceneInfo
 from sarforge_platform.ingest.tiles import cut
 from support.scenes import samples_of, save, slow_leak, speckle
@@ -35,20 +35,19 @@ def test_the_grid_is_centred_and_its_parts_hold_each_tile_once(rows, cols, overl
 def test_tiles_hold_the_pixels_at_their_position(tmp_path):
     pixels = speckle(150, 140, channels=2) * 1200
     _, samples = run(tmp_path, pixels, tile=64, overlap=24, condition=False, shard_mb=0.07)
-    assert [(s.row, s.col) for s in samples] == [(r, c) for r in (3, 43, 83) for c in (18, 58)]
+    assert [(s.row, s.col) for s in samples] == [
+        (r, c) for r in (0, 40, 80, 86) for c in (0, 40, 76)
+    ]
     for s in samples:
         expected = pixels[:, s.row : s.row + 64, s.col : s.col + 64]
         np.testing.assert_allclose(s.pixels, expected, rtol=1e-3)
         assert (s.scene, s.is_chip, s.valid) == ("in/scene.npy", False, None)
 
 
-@pytest.mark.parametrize(
-    ("shape", "window"),
-    [((193, 193), (32, 32, 128, 128)), ((54, 54), (0, 0, 54, 54)), ((150, 50), (11, 0, 128, 50))],
-)
-def test_a_scene_of_one_tile_is_a_chip_cut_at_its_centre(tmp_path, shape, window):
+@pytest.mark.parametrize("shape", [(193, 193), (54, 54), (150, 50)])
+def test_a_scene_too_small_for_two_tiles_is_a_chip_and_is_kept_whole(tmp_path, shape):
     _, (chip,) = run(tmp_path, abs(speckle(*shape)))
-    assert chip.is_chip and (chip.row, chip.col, *chip.pixels.shape[1:]) == window
+    assert chip.is_chip and (chip.row, chip.col, *chip.pixels.shape[1:]) == (0, 0, *shape)
 
 
 @pytest.mark.parametrize("fill", [0, np.nan, -3.4e38])

@@ -9,9 +9,9 @@ from rasterio.control import GroundControlPoint
 import sarforge
 from sarforge import storage
 from sarforge.data.tiling import Tiling
-from sarforge.signal.level import pooled_level
+from sarforge.io.products import find_products
 from sarforge.simulate.sensor import SENSORS
-from sarforge_platform.predict.products import find_products
+from sarforge_platform.predict.products import output_names
 from support.models import tiny_model
 
 MULTITASK = {
@@ -92,7 +92,7 @@ def test_predict_writes_every_map_with_nodata_and_class_names(cli, model, tmp_pa
     assert names == ("ground", "roof", "água")
     np.testing.assert_allclose(probabilities[:, 5:].sum(0), 1, rtol=1e-5)
     np.testing.assert_array_equal(maps["classes"][0][0, 5:], probabilities[:, 5:].argmax(0))
-    assert [product.name for product in find_products([tmp_path], tmp_path)] == ["a"]
+    assert [product.path for product in find_products([tmp_path])[0]] == ["a.npy"]
 
 
 def test_many_scenes_go_through_ray_to_s3_past_the_bad_ones(cli, model, tmp_path, ray_cluster, s3):
@@ -111,7 +111,8 @@ def test_many_scenes_go_through_ray_to_s3_past_the_bad_ones(cli, model, tmp_path
 def test_output_names_never_collide(tmp_path):
     for name in ("p/a.npy", "p/A.npy", "p/b.npy", "p/b.tif", "q/b.npy", "q/c_HH.npy", "q/c_HV.npy"):
         saved(tmp_path / name, 4, 4)
-    names = [product.name for product in find_products([tmp_path / "p", tmp_path / "q"], "out")]
+    sources = [tmp_path / "p", tmp_path / "q"]
+    names = output_names([product.uri for product in find_products(sources)[0]], sources)
     assert names == ["p/A.npy", "p/a.npy~2", "p/b.npy", "p/b.tif", "q/b", "q/c_HH-HV"]
 
 
@@ -139,13 +140,15 @@ def test_embed_gives_a_row_for_a_chip_and_for_each_tile_of_a_scene(cli, tmp_path
         ("chip.npy", 0, 140, None),
         *(("scene.tif", c, 128, 500_128 + 2 * c) for c in (0, 128, 172)),
     ]
-    np.testing.assert_allclose(rows[0]["embedding"], vit.embed(chip), atol=1e-5)
-    np.testing.assert_allclose(
-        rows[3]["embedding"], vit.embed(scene[:, 172:], pooled_level([scene])), atol=1e-4
-    )
+    (level,) = {row["level"] for row in rows}
+    np.testing.assert_allclose(rows[0]["embedding"], vit.embed(chip, level), atol=1e-5)
+    np.testing.assert_allclose(rows[3]["embedding"], vit.embed(scene[:, 172:], level), atol=1e-4)
 
     sample = pq.read_table(Path(__file__).parents[2] / "formats/embeddings-v1/embeddings.parquet")
-    assert sample.schema.equals(table.schema) and len(sample.to_pylist()) == 2
+    assert (
+        sample.schema.equals(table.select(sample.column_names).schema)
+        and len(sample.to_pylist()) == 2
+    )
     assert (
         sample.schema.metadata[b"format_version"]
         == table.schema.metadata[b"format_version"]

@@ -93,7 +93,9 @@ def read_and_repack(tasks):
 @pytest.mark.parametrize(("channels", "with_phase"), [(1, True), (3, True), (1, False)])
 def test_batches_equal_those_made_sample_by_sample(tmp_path, channels, with_phase, read):
     write_shard_set(tmp_path, varied_samples(with_phase), per_shard=3)
-    recipe = tiny_safe(f"data.patch={PATCH}", "train={steps: 4, batch: 8}")
+    recipe = tiny_safe(
+        f"data.patch={PATCH}", "data.fill_nodata=false", "train={steps: 4, batch: 8}"
+    )
     job = Job.open(recipe, tmp_path, tmp_path / "run")
     batches, compared = [batch for batch, _ in job.batches(channels, read=read)], 0
     for visit in job.plan.visits(range(job.steps)):

@@ -64,6 +64,7 @@ def test_a_version_1_sweep_is_recognised_with_all_its_trials():
     sweep = load_sweep(
         FORMATS / "run-v1/recipe.yaml", [*overrides, "probe.shots=2"], "s3://example/chips"
     )
+    sweep = folder.as_started(sweep, SWEEP)
     folder.check_out(sweep, Job.open(sweep.recipe({}), SHARDS, SWEEP))
     trials = folder.read_trials(str(SWEEP))
     assert [(t.values["method.lambda_entropy"], t.step) for t in trials.values()] == [

@@ -9,7 +9,7 @@ import numpy as np
 from sarforge import storage
 from sarforge.errors import DataError
 from sarforge_eval.datasets.chips import ChipSet
-from sarforge_eval.metrics.classes import class_scores, confusion_matrix, per_class_scores
+from sarforge_eval.metrics.classes import class_scores, confusion_matrix, per_class_lists
 from sarforge_eval.results import Row, summarise
 
 Shots = int | Literal["all"]
@@ -58,7 +58,7 @@ class LabelDraws:
         confusion = np.sum(confusions, axis=0)
         return summarise(scores, "top1") | {
             "confusion": confusion.tolist(),
-            "per_class": {k: v.round(4).tolist() for k, v in per_class_scores(confusion).items()},
+            "per_class": per_class_lists(confusion),
         }
 
 

@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from sarforge.core.progress import progress
 from sarforge.io.image import SarImage
 from sarforge.models.frozen import FrozenModel
-from sarforge.signal.scaling import LogScaling
 from sarforge_eval.cache import Cache, model_digest
 from sarforge_eval.datasets.chips import ChipSet
+from sarforge_eval.probes.inputs import log_amplitude
 
 PCA_COMPONENTS = 50
 _RESIZED_SIDE = 128
@@ -34,7 +34,7 @@ def embed(model: FrozenModel, images: Sequence[SarImage], level: float, title: s
 
 def log_pixels(chips: ChipSet) -> torch.Tensor:
     """(chips, channels, rows, cols) log amplitude. Chips of several sizes are resized to 128²."""
-    images = [LogScaling()(torch.from_numpy(i.amplitude() / chips.level)) for i in chips.images]
+    images = [log_amplitude(image, chips.level) for image in chips.images]
     if len({image.shape for image in images}) > 1:
         images = [
             F.interpolate(image[None], _RESIZED_SIDE, mode="bilinear", antialias=True)[0]
@@ -56,10 +56,11 @@ def chip_features(kind: str, model: FrozenModel, chips: ChipSet, cache: Cache) -
     """(chips, features). `kind` is "model", "random", "clutter" or "pca"."""
     if kind == "pca":
         return cache.array(["pca", chips.digest], lambda: _pca(chips))
+    level = chips.level_for(model)
     model = model.untrained() if kind == "random" else model
 
     def compute() -> np.ndarray:
         images = chips.clutter if kind == "clutter" else chips.images
-        return embed(model, images, chips.level, f"Features ({kind})")
+        return embed(model, images, level, f"Features ({kind})")
 
-    return cache.array([kind, model_digest(model), chips.digest], compute)
+    return cache.array([kind, model_digest(model), chips.digest, level], compute)

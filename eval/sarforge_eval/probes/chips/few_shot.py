@@ -64,7 +64,11 @@ def run_few_shot(
             model, chips.evidence, sensor_names(config.sensor, config.data, chips.protocol)
         ),
         results=rows,
-        details={"labelled_chips": len(chips.train), "test_chips": len(chips.test)},
+        details={
+            "labelled_chips": len(chips.train),
+            "test_chips": len(chips.test),
+            "level": chips.level_for(model),
+        },
     )
     files = {"draws.json": json.dumps(draws.as_names(config.data)).encode()}
     if features:

@@ -33,6 +33,9 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
         images = list(chips.clutter if kind == "clutter" else chips.images)
         start = model.untrained() if kind == "random" else model
         rate = 1.0 if kind == "random" else config.training.pretrained_rate
-        yield {}, tuned_classifier(start, images, chips, config.training, rate)
+        yield (
+            {},
+            tuned_classifier(start, images, chips, config.training, rate, chips.level_for(model)),
+        )
 
     return run_few_shot(model, config, cache, classifiers)

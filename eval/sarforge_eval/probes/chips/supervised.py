@@ -14,6 +14,7 @@ from sarforge.core.settings import Settings
 from sarforge.errors import DataError
 from sarforge.io.image import SarImage
 from sarforge.models.frozen import FrozenModel
+from sarforge.nets.embedding.neck import centre_square
 from sarforge.nets.embedding.whitening import Whitening
 from sarforge_eval.datasets.chips import ChipSet
 from sarforge_eval.probes.chips.draws import Classifier
@@ -90,12 +91,24 @@ def _classifier(
 
 
 def tuned_classifier(
-    model: FrozenModel, images: list[SarImage], chips: ChipSet, training: Training, rate: float
+    model: FrozenModel,
+    images: list[SarImage],
+    chips: ChipSet,
+    training: Training,
+    rate: float,
+    level: float | None = None,
 ) -> Classifier:
-    """Fine-tunes a copy of `model` for each draw, at `rate` times the head's learning rate."""
-    if len({(image.data.shape, image.is_complex) for image in images}) > 1:
-        raise DataError("Fine-tuning needs chips of one size and kind. Give a --crop.")
-    inputs = torch.stack([model.embedding_input(image, chips.level).cpu() for image in images])
+    """Fine-tunes a copy of `model` for each draw, at `rate` times the head's learning rate.
+
+    Chips of several sizes are reflected out, or cut, to a square that holds nine in ten of them.
+    """
+    if len({image.is_complex for image in images}) > 1:
+        raise DataError("Fine-tuning needs chips of one kind, and these mix complex and amplitude.")
+    each = [model.embedding_input(image, level or chips.level).cpu() for image in images]
+    if len({pixels.shape for pixels in each}) > 1:
+        side = int(np.percentile([max(pixels.shape[2:]) for pixels in each], 90, method="higher"))
+        each = [centre_square(pixels, side) for pixels in each]
+    inputs = torch.stack(each)
 
     def build() -> tuple[nn.Module, dict[nn.Module, float]]:
         network = _Tuned(model, inputs[0], len(chips.classes))

@@ -1,10 +1,12 @@
 """A share of the labels: seeded draws of square cells."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import chain, zip_longest
 
 import numpy as np
 
+from sarforge.io.labels import UNLABELLED
 from sarforge_eval.datasets.scenes import Region
 
 CELL = 32
@@ -38,3 +40,35 @@ def keep_fraction(regions: Sequence[Region], fraction: float, seed: Sequence[int
             inside[row : row + CELL, col : col + CELL] = True
         kept.append(regions[index].only(inside))
     return kept
+
+
+Cell = tuple[int, int, int]
+"""Region, first row and first column."""
+
+
+def class_pixels(labels: np.ndarray) -> np.ndarray:
+    """The count of every class index that a mask can hold."""
+    return np.bincount(labels.ravel(), minlength=UNLABELLED + 1)[:UNLABELLED]
+
+
+def cells_by_class(regions: Sequence[Region], rng: np.random.Generator) -> list[list[Cell]]:
+    """Shuffled groups. A cell goes with the class of whose pixels it holds the largest share."""
+    totals = np.maximum(sum(class_pixels(region.labels) for region in regions), 1)
+    cells, groups = labelled_cells(regions), dict[int, list[Cell]]()
+    for index, row, col in (cells[i] for i in rng.permutation(len(cells))):
+        shares = class_pixels(regions[index].labels[row : row + CELL, col : col + CELL]) / totals
+        groups.setdefault(int(shares.argmax()), []).append((index, row, col))
+    return [groups[label] for label in sorted(groups)]
+
+
+def in_turn(groups: Sequence[Sequence[Cell]]) -> list[Cell]:
+    """The first cell of every group, then the second, and so on."""
+    return [cell for cell in chain.from_iterable(zip_longest(*groups)) if cell is not None]
+
+
+def only_in(regions: Sequence[Region], cells: Collection[Cell]) -> list[Region]:
+    """Every region, with labels only in `cells`."""
+    inside = [np.zeros(region.labels.shape, bool) for region in regions]
+    for index, row, col in cells:
+        inside[index][row : row + CELL, col : col + CELL] = True
+    return [region.only(kept) for region, kept in zip(regions, inside, strict=True)]

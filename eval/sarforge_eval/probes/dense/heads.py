@@ -8,12 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from sarforge.errors import ModelError
+from sarforge.inference.features import STRIDE
 from sarforge.io.image import SarImage
 from sarforge.io.labels import UNLABELLED
+from sarforge.io.labels.legend import match_classes
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval.probes.dense import nets
 from sarforge_eval.probes.dense.cells import CELL, labelled_cells
-from sarforge_eval.probes.dense.features import STRIDE, log_image
+from sarforge_eval.probes.dense.features import log_image
 from sarforge_eval.probes.dense.task import Predictor, Task
 from sarforge_eval.probes.fitting import fit, seeded
 
@@ -48,7 +50,7 @@ def has_own_head(model: FrozenModel, classes: tuple[str, ...]) -> bool:
     """For these classes, or for heights if there are none."""
     if not classes:
         return "height_m" in model.network.outputs
-    fits = len(model.info.classes) in (0, len(classes))
+    fits = not model.info.classes or match_classes(classes, model.info.classes) is not None
     return "probabilities" in model.network.outputs and fits
 
 
@@ -56,10 +58,12 @@ def own(task: Task) -> Predictor:
     """The head that the model was trained with. It learns nothing from the task's labels."""
     model, classes = task.model, task.classes
     if not has_own_head(model, classes):
-        wanted = f"these {len(classes)} classes" if classes else "heights"
-        raise ModelError(f"The model has no head for {wanted}. Use --heads linear,decoder.")
-    by_name = sorted(model.info.classes) == sorted(classes)
-    order = [model.info.classes.index(name) for name in classes] if by_name else slice(None)
+        wanted = f"the classes {', '.join(classes)}" if classes else "heights"
+        known = f" Its own are {', '.join(model.info.classes)}." * bool(
+            classes and model.info.classes
+        )
+        raise ModelError(f"The model has no head for {wanted}.{known} Use --heads linear,decoder.")
+    order = match_classes(classes, model.info.classes) or slice(None)
 
     def predict(image: SarImage) -> np.ndarray:
         maps = model.predict(image, level=task.level)
@@ -77,7 +81,7 @@ def _log_height(height_m: np.ndarray) -> np.ndarray:
 
 
 def _crop(layer: Tensor, row: int, col: int, side: int, fill: float = 0) -> Tensor:
-    """Of (rows, cols, depth), filled out where the layer is too small."""
+    """A square of a (rows, cols, depth) layer, padded with `fill` where the layer ends."""
     part = layer[row : row + side, col : col + side]
     if part.shape[:2] == (side, side):
         return part

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from sarforge_eval.probes.dense.features import STRIDE
+from sarforge.inference.features import STRIDE
 
 
 def _enlarged(maps: Tensor, factor: int, like: Tensor) -> Tensor:

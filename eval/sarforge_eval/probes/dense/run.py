@@ -13,7 +13,7 @@ from sarforge_eval import pictures
 from sarforge_eval.audit import audit, sensor_names
 from sarforge_eval.cache import Cache, model_digest
 from sarforge_eval.datasets.scenes import Region, SceneOptions, SceneSet, Target, load_scenes
-from sarforge_eval.metrics.classes import per_class_scores
+from sarforge_eval.metrics.classes import per_class_lists
 from sarforge_eval.probes.dense import heads
 from sarforge_eval.probes.dense.cells import keep_fraction, labelled_cells
 from sarforge_eval.probes.dense.features import FeatureStore
@@ -54,13 +54,14 @@ def run_dense(
     shown = sorted(scenes.test, key=_variety, reverse=True)[:_SHOWN_REGIONS]
     unused = {"data", "labels", "controls", "heads", "sensor", "refine", "quadtree"}
     settings = config.model_dump(exclude=unused)
+    level = scenes.level_for(model)
     rows: list[Row] = []
     maps: dict[str, list[str]] = {}
     for kind, fit in fitters.items():
         source = model.untrained() if kind == "random" else model
-        store = FeatureStore(source, scenes.level)
+        store = FeatureStore(source, scenes.level if kind in _PLAIN_CONTROLS else level)
         depends_on = (
-            None if kind in _PLAIN_CONTROLS else (model_digest(source), source.info.classes)
+            None if kind in _PLAIN_CONTROLS else (model_digest(source), source.info.classes, level)
         )
         found = cache.plain(
             ["dense", kind, list(fit), depends_on, scenes.digest, settings],
@@ -90,6 +91,7 @@ def run_dense(
         details={
             "labelled_cells": len(labelled_cells(scenes.train)),
             "test_pixels": sum(int(region.known.sum()) for region in scenes.test),
+            "level": level,
         },
         panels=panels,
     )
@@ -129,7 +131,7 @@ def _evaluate(
         rows.append(row | summarise(scores, "f1" if scenes.classes else "log_rmse"))
         if scenes.classes:
             confusion = totals[draws].sum(0)
-            per_class = {k: v.round(4).tolist() for k, v in per_class_scores(confusion).items()}
+            per_class = per_class_lists(confusion)
             rows[-1] |= {"confusion": confusion.tolist(), "per_class": per_class}
         if kind in ("model", "scratch"):
             maps[f"{head} head" if head else "from scratch"] = [

@@ -4,11 +4,11 @@ from typing import Literal
 
 from sarforge.errors import ConfigError, suggest
 from sarforge.models.frozen import FrozenModel
+from sarforge.quadtree.config import QuadtreeConfig
 from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.source import Names
 from sarforge_eval.probes.dense.run import cached_scenes, run_dense
 from sarforge_eval.probes.dense.task import DenseConfig
-from sarforge_eval.quadtree.config import QuadtreeConfig
 from sarforge_eval.results import Outcome
 
 
@@ -30,6 +30,6 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
     left_out = [*map(scenes.classes.index, config.leave_out)]
     if not config.refine:
         return run_dense(model, config, cache, scenes, left_out)
-    from sarforge_eval.quadtree.probe import run_refined  # imports numba
+    from sarforge_eval.probes.quadtree.probe import run_refined  # imports numba
 
     return run_refined(model, config, config.quadtree, cache, scenes, left_out)

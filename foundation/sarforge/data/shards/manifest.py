@@ -60,6 +60,18 @@ class SensorInfo(BaseModel):
     """Further figures that ingest gathers, for people and for adding to the sensor later."""
     last_ingest: int = 0
     """The number of the latest record in `ingests/` that added to this sensor."""
+    polarisations: tuple[str, ...] = ()
+    """The order of the channels in most samples; empty if the files do not name them."""
+    range_axis: Literal["rows", "cols"] | None = None
+    """The axis of a sample along which range runs, where that is known."""
+    class_values: dict[str, str] = {}
+    """The value or colour that each class had in this sensor's mask files."""
+
+    @property
+    def layouts(self) -> dict[tuple[str, ...], int]:
+        """The number of samples with each list of polarisations."""
+        counts = self.statistics.get("polarisations", {})
+        return {tuple(names.split("+")): count for names, count in counts.items()}
 
 
 class Manifest(BaseModel):

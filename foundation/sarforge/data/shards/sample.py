@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-UNLABELLED = 255
-"""The mask value of a pixel that has no class."""
+from sarforge.io.labels.legend import UNLABELLED as UNLABELLED
+
 LABEL_LAYERS = ("mask", "height")
 
 

@@ -163,7 +163,7 @@ class Raster:
             )
         return offset, size
 
-    def _georeference(self) -> Georeference | None:
+    def georeference(self) -> Georeference | None:
         dataset = self.dataset
         if not dataset.transform.is_identity:
             return Georeference(dataset.crs and dataset.crs.to_wkt(), tuple(dataset.transform)[:6])
@@ -196,7 +196,7 @@ class Raster:
                 self._read,
                 names,
                 dataset.nodata,
-                georeference=self._georeference(),
+                georeference=self.georeference(),
                 packings=tuple(zip(dataset.scales, dataset.offsets, strict=True)),
                 is_raster=True,
             )
@@ -223,7 +223,7 @@ def _mask_file(source: Source, shape: tuple[int, int, int]) -> Bands | None:
 
 def _world_file(source: Source) -> Georeference | None:
     """Its six numbers place the first pixel's centre, where ours place its corner."""
-    if (file := source.sidecar(".tfw", replacing=True)) is None:
+    if (file := source.sidecar(".tfw", ".pgw", ".wld", replacing=True)) is None:
         return None
     with file.parsing():
         a, d, b, e, x, y = map(float, file.head.replace(b",", b".").split()[:6])

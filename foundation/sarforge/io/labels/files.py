@@ -1,23 +1,27 @@
 """Reading one label file, whole or by window."""
 
 import io
+import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sarforge import storage
 from sarforge.errors import DataError, ReadError, SarforgeError
-from sarforge.io.image import Window
+from sarforge.io.containers.source import Source
+from sarforge.io.image import Georeference, Window
 from sarforge.io.labels.legend import NO_CODE, Legend, colour_codes
+from sarforge.io.labels.regrid import Regrid
 
 MAX_WHOLE_PIXELS = 2**29
 """Only a TIFF is read by window. Other formats are held in memory, up to this size."""
 LOWEST_HEIGHT_M = -999.0
 """This and anything lower, such as −9999 or −32768, stands for nodata."""
+_PROBES = 32
 _DRIVERS = {b"II": "GTiff", b"MM": "GTiff", b"\x89P": "PNG", b"BM": "BMP", b"GI": "GIF"}
 
 
@@ -26,21 +30,28 @@ class LabelFile:
     name: str
     shape: tuple[int, int]
     read_window: Callable[[Window], np.ndarray]
-    """(bands, rows, cols), as stored."""
+    """(bands, rows, cols), as stored. A masked array hides the pixels that the file lacks."""
     nodata: float | None = None
     palette: Mapping[int, Sequence[int]] = field(default_factory=dict)
+    georeference: Georeference | None = None
+    notes: tuple[str, ...] = ()
+    """What was done to bring it onto its image's grid."""
 
     def stored(self, window: Window | None = None) -> np.ndarray:
         with _reading(self.name):
             return self.read_window(window or Window(0, 0, *self.shape))
 
+    def _unmasked(self, window: Window | None) -> tuple[np.ndarray, np.ndarray]:
+        bands = self.stored(window)
+        return np.ma.filled(bands, 0), np.asarray(np.ma.getmaskarray(bands).any(0))
+
     def codes(self, window: Window | None = None, by_palette_index: bool = False) -> np.ndarray:
         """(rows, cols) int64 value or colour of each pixel; negative at the file's own nodata."""
-        bands = self.stored(window)
+        bands, hidden = self._unmasked(window)
         has_alpha = len(bands) in (2, 4)
         if has_alpha and (bands.dtype != np.uint8 or not np.isin(bands[-1], (0, 255)).all()):
             raise DataError(f"{self.name}: has {len(bands)} bands. A mask has one, or is RGB.")
-        missing = bands[-1] == 0 if has_alpha else np.zeros(bands.shape[1:], bool)
+        missing = hidden | (bands[-1] == 0) if has_alpha else hidden
         bands = bands[:-1] if has_alpha else bands
         missing |= ~np.isfinite(bands).all(0) | (bands == self.nodata).all(0) | (bands < 0).any(0)
         bands = np.where(missing, 0, bands)
@@ -60,17 +71,24 @@ class LabelFile:
 
     def height(self, window: Window | None = None, nodata: float | None = None) -> np.ndarray:
         """(rows, cols) float32 metres; NaN at the file's own nodata and at `nodata`."""
-        bands = self.stored(window)
+        bands, hidden = self._unmasked(window)
         if len(bands) > 1 and (len(bands) == 2 or (bands[:3] != bands[0]).any()):
             raise DataError(f"{self.name}: has {len(bands)} bands. A height map has one.")
         stored = bands[0]
-        known = np.isfinite(stored) & (stored != self.nodata) & (stored != nodata)
+        known = ~hidden & np.isfinite(stored) & (stored != self.nodata) & (stored != nodata)
         known &= (stored > LOWEST_HEIGHT_M) & (stored < 1e30)
         return np.where(known, stored, np.nan).astype(np.float32)
 
 
-def open_label(uri: storage.Uri, image_shape: Sequence[int] | None = None) -> LabelFile:
-    """Open a mask or height file. `image_shape` ends in the rows and columns that it must have."""
+def open_label(
+    uri: storage.Uri,
+    image_shape: Sequence[int] | None = None,
+    image_place: Georeference | None = None,
+) -> LabelFile:
+    """Open a mask or height file, on the grid of the image whose shape and georeference are given.
+
+    If both have a transform, a label on another grid is resampled. Otherwise the sizes must agree.
+    """
     name = storage.redact(uri)
     with storage.open_file(uri) as file:
         start = file.read(6)
@@ -83,12 +101,68 @@ def open_label(uri: storage.Uri, image_shape: Sequence[int] | None = None) -> La
             label = _of_raster(uri, _DRIVERS[start[:2]])
         else:
             raise ReadError(f"{name}: not a label file. Save it as PNG, GeoTIFF, .npy or .mat.")
+    if image_shape is not None and image_place and label.georeference:
+        label = _on_grid(label, (image_shape[-2], image_shape[-1]), image_place)
     if image_shape is not None and label.shape != tuple(image_shape[-2:]):
         raise DataError(
             f"{name}: the label is {label.shape[0]}×{label.shape[1]} and its image is "
             f"{image_shape[-2]}×{image_shape[-1]}. Resample the label to the image's grid."
         )
     return label
+
+
+def _on_grid(label: LabelFile, shape: tuple[int, int], place: Georeference) -> LabelFile:
+    assert label.georeference is not None
+    if not (place.transform and label.georeference.transform):
+        if (place.gcps and label.georeference.transform) or (
+            place.transform and label.georeference.gcps
+        ):
+            raise DataError(
+                f"{label.name}: of the label and its image, one lies on a map grid and the other "
+                "in radar geometry. Geocode both, or draw the label on the image's own grid."
+            )
+        return label
+    regrid = Regrid(label.name, place, label.georeference)
+    if label.shape == shape and regrid.is_identity(shape):
+        return label
+
+    def inside(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return (rows >= 0) & (rows < label.shape[0]) & (cols >= 0) & (cols < label.shape[1])
+
+    def read_window(window: Window) -> np.ndarray:
+        rows, cols = regrid.nearest(window)
+        found = inside(rows, cols)
+        rows, cols = (
+            np.where(found, at, at[found][0] if found.any() else 0) for at in (rows, cols)
+        )
+        top, left = int(rows.min()), int(cols.min())
+        area = Window(top, left, int(rows.max()) - top + 1, int(cols.max()) - left + 1)
+        if area.rows * area.cols > MAX_WHOLE_PIXELS:
+            raise DataError(f"{label.name}: far finer than its image. Resample it to that grid.")
+        bands = label.stored(area)[:, rows - top, cols - left]
+        return np.ma.masked_array(bands, np.ma.getmaskarray(bands) | ~found)
+
+    def share_inside(one: Regrid, size: Sequence[int], other: Sequence[int]) -> float:
+        rows, cols = one.locate(*((np.arange(_PROBES) + 0.5) * side / _PROBES for side in size))
+        return float(((rows >= 0) & (rows < other[0]) & (cols >= 0) & (cols < other[1])).mean())
+
+    used = share_inside(Regrid(label.name, label.georeference, place), label.shape, shape)
+    if not used and not share_inside(regrid, shape, label.shape):
+        raise DataError(
+            f"{label.name}: by its georeference it does not overlap its image. Check that it is "
+            "this image's label, and its CRS."
+        )
+    note = "The label is on another grid, and is resampled to the image's by the nearest pixel."
+    note += " Part of it lies outside the image, and is left out." * (used < 1)
+    return replace(label, shape=shape, read_window=read_window, georeference=place, notes=(note,))
+
+
+def _place(uri: storage.Uri, driver: str) -> Georeference | None:
+    """From the file itself, its .aux.xml or its world file."""
+    from sarforge.io.containers.gdal import Raster
+
+    source = Source(os.fspath(uri))
+    return Raster(source, driver, [(".aux.xml", source.sidecar(".aux.xml"))]).georeference()
 
 
 @contextmanager
@@ -151,7 +225,9 @@ def _of_raster(uri: storage.Uri, driver: str) -> LabelFile:
 
     def read_window(window: Window) -> np.ndarray:
         with rasterio.open("label", driver=driver, opener=opener) as raster:
-            return raster.read(window=tuple((part.start, part.stop) for part in window.slices))
+            area = tuple((part.start, part.stop) for part in window.slices)
+            flags = {flag.name for flag in raster.mask_flag_enums[0]}
+            return raster.read(window=area, masked=flags == {"per_dataset"})
 
     name = storage.redact(uri)
     # GDAL's fast path for whole PNGs fills a truncated file with zeros and says nothing.
@@ -163,6 +239,7 @@ def _of_raster(uri: storage.Uri, driver: str) -> LabelFile:
             raise DataError(f"{name}: has {raster.count} {raster.dtypes[0]} bands: not a label.")
         paletted = raster.colorinterp[0].name == "palette"
         declared = {"nodata": raster.nodata, "palette": raster.colormap(1) if paletted else {}}
+        declared["georeference"] = _place(uri, driver)
         if driver == "GTiff":
             return LabelFile(name, raster.shape, read_window, **declared)
         if raster.width * raster.height > MAX_WHOLE_PIXELS:

@@ -1,6 +1,8 @@
 """From the values or colours in mask files to class indices."""
 
 import re
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +23,28 @@ def colour_codes(rgb: np.ndarray) -> np.ndarray:
 
 def spell(code: int) -> str:
     return f"#{code - _COLOUR:06x}" if code >= _COLOUR else str(code)
+
+
+def fold(name: str) -> str:
+    """What BTR60, BTR_60 and btr-60 have in common. Class names are matched by this."""
+    return re.sub(r"[-_ ]", "", unicodedata.normalize("NFC", name).casefold())
+
+
+def are_named(classes: Iterable[str]) -> bool:
+    """False for classes that only have their stored values or colours for names."""
+    return not all(name.isdigit() or name.startswith("#") for name in classes)
+
+
+def match_classes(wanted: Sequence[str], offered: Sequence[str]) -> list[int] | None:
+    """The index in `offered` of each of `wanted`; None unless they are the same classes.
+
+    Classes that one side leaves without names can only be matched in order.
+    """
+    names = list(map(fold, offered))
+    if sorted(names) == sorted(map(fold, wanted)):
+        return [names.index(fold(name)) for name in wanted]
+    in_order = len(wanted) == len(offered) and not (are_named(wanted) and are_named(offered))
+    return list(range(len(wanted))) if in_order else None
 
 
 def parse_code(text: str | int) -> int:

@@ -1,5 +1,6 @@
 """Which label file belongs to which image."""
 
+import logging
 import re
 import unicodedata
 from collections import defaultdict
@@ -15,6 +16,7 @@ _IMAGE_WORD = r"(?:images?|img|sar|s1(?:hand)?|slc|pauli)"
 _ROLE = re.compile(f"{_LABEL_WORD}|{_IMAGE_WORD}")
 _AFFIX = re.compile(f"[-_. ](?:{_ROLE.pattern})$|^(?:{_ROLE.pattern})[-_. ]")
 _LABEL_AFFIX = re.compile(f"[-_. ]{_LABEL_WORD}$|^{_LABEL_WORD}[-_. ]")
+logger = logging.getLogger(__name__)
 
 
 def _path(uri: str) -> PurePosixPath:
@@ -77,5 +79,10 @@ def pair_labels(images: Iterable[str], labels: storage.Uri) -> dict[str, str]:
         raise DataError(
             f"{name}: no file here is named after an image. The label of a/X.tif is a/X.png or "
             f"a/X_label.png, in any of {', '.join(EXTENSIONS)}."
+        )
+    unused = sorted({uri for uris in exact.values() for uri in uris} - set(owners))
+    if unused and not any(uri.startswith(f"{storage.absolute(labels)}/") for uri in own):
+        logger.warning(
+            "%d label files belong to no image, such as %s.", len(unused), storage.redact(unused[0])
         )
     return pairs

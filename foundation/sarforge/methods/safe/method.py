@@ -83,6 +83,10 @@ class Safe(Method):
 
     def __init__(self, config: SafeConfig, data: DataSummary) -> None:
         super().__init__()
+        if config.network.mirror == "azimuth":
+            mirror = "rows" if data.range_axis == "cols" else "cols"
+            network = config.network.model_copy(update={"mirror": mirror})
+            config = config.model_copy(update={"network": network})
         self.config = config
         self.pairs_channels = config.views.teacher_channel == "other"
         if self.pairs_channels and config.network.channels > 1:

@@ -1,7 +1,6 @@
 """One ONNX file, from pixels in the sensor's own units to features and maps."""
 
 import logging
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +11,8 @@ import onnxruntime
 import torch
 
 from sarforge import storage
+from sarforge.data.levels import LevelRequest
 from sarforge.errors import ConfigError, ModelError, suggest
-from sarforge.inference.predictors import check_channels
 from sarforge.models.card import model_card
 from sarforge.models.export.graph import EMBEDDING, FEATURES, Graph
 from sarforge.models.frozen import FrozenModel
@@ -39,7 +38,7 @@ def _graph(
     size: tuple[int, int] | None,
     channels: int | None,
     outputs: Sequence[str],
-    level: float | None,
+    level: LevelRequest,
 ) -> Graph:
     network = model.network
     size = size or (model.info.patch or 256,) * 2
@@ -48,9 +47,7 @@ def _graph(
         raise ConfigError(f"--size: a side is 2 to {MAX_SIDE} pixels. Cut larger images in tiles.")
     if not 1 <= channels <= 64:
         raise ConfigError("--channels: an image has 1 to 64 channels.")
-    if level is not None and not 0 < level < math.inf:
-        raise ConfigError("--level: a level is a positive amplitude.")
-    check_channels(network, channels, "--channels: the input")
+    model.preprocessor.channels.select((), channels, "--channels: the input")
     offered = [EMBEDDING, FEATURES, *network.outputs]
     for name in outputs:
         if name not in offered:
@@ -58,7 +55,7 @@ def _graph(
     if sum(weight.nbytes for weight in network.state_dict().values()) > _MAX_BYTES:
         raise ModelError("The weights exceed the 2 GB of one ONNX file. Use --format timm.")
     wanted = list(dict.fromkeys(outputs or [EMBEDDING, *network.outputs]))
-    return Graph(network, (channels, *size), wanted, level).eval()
+    return Graph(model, (channels, *size), wanted, level).eval()
 
 
 def _speckle(graph: Graph, count: int) -> torch.Tensor:
@@ -66,7 +63,7 @@ def _speckle(graph: Graph, count: int) -> torch.Tensor:
     shape = (count, graph.channels, graph.rows + 1, graph.cols + 1, 2)
     parts = torch.randn(shape, generator=torch.Generator().manual_seed(count))
     parts = parts[:, :, 1:] + parts[:, :, :-1]
-    parts = (parts[:, :, :, 1:] + parts[:, :, :, :-1]) * (graph.level or 50.0)
+    parts = (parts[:, :, :, 1:] + parts[:, :, :, :-1]) * next(iter(graph.input_layer.levels), 50.0)
     return parts if graph.is_complex else parts.norm(dim=4)
 
 
@@ -112,7 +109,7 @@ def export_onnx(
     size: tuple[int, int] | None = None,
     channels: int | None = None,
     outputs: Sequence[str] = (),
-    level: float | None = None,
+    level: LevelRequest = None,
 ) -> OnnxExport:
     """For batches of any length, of images of one `size`: by default that of training.
 
@@ -127,8 +124,11 @@ def export_onnx(
     proto.doc_string = model_card(model.info)
     layout = "I and Q on the last axis" if graph.is_complex else "linear amplitude"
     description = {
-        INPUT: f"float32 {layout}, with azimuth down the rows; NaN or 0 at nodata",
-        "level": str(level or "each image's own"),
+        INPUT: f"float32 {layout}, with azimuth down the rows; NaN at nodata",
+        "polarisations": " or ".join(
+            ",".join(names) for names in model.preprocessor.channels.layouts if all(names)
+        ),
+        "level": graph.input_layer.description,
         "sarforge_config": model.info.model_dump_json(exclude={"recipe"}),
     }
     onnx.helper.set_model_props(proto, description)

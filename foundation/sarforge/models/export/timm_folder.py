@@ -1,37 +1,46 @@
 """A folder that `timm.create_model("local-dir:FOLDER", pretrained=True)` loads."""
 
+import inspect
 import json
 from typing import Any
 
 import safetensors.torch
 
 from sarforge import storage
+from sarforge.data.levels import MAX_GROUND_DB
 from sarforge.errors import ModelError
+from sarforge.io import nodata
 from sarforge.models.card import model_card
 from sarforge.models.frozen import FrozenModel
 from sarforge.signal.scaling import LogScaling
 
-_PREPROCESS = '''\
-"""From a radar image to this model's input. Needs numpy and torch alone."""
-
-import numpy as np
-import torch
+_PREPROCESS = '''
 
 FLOOR_DB, CEILING_DB, MULTIPLE, CHANNELS = {floor_db}, {ceiling_db}, {multiple}, {channels}
+TRAINING_LEVELS, MAX_GROUND_DB = {levels}, {max_ground_db}
+POLARISATIONS = {layouts}
 
 
 def preprocess(image, level=None):
     """`image` is (rows, cols) or (channels, rows, cols): complex, or linear amplitude.
 
-    Azimuth runs down the rows. `level` is by default the geometric mean of the amplitudes.
+    Azimuth runs down the rows, and channels are in an order of POLARISATIONS, if it has any.
+    `level` is by default the nearest of TRAINING_LEVELS. If none is near, it is the image's own
+    geometric mean amplitude, and a crop differs from its scene: give all images one level then.
     A one-channel model gets each polarisation as an image of the batch: average their features.
     """
+    import torch
+
     amplitude = np.abs(np.asarray(image) * 1.0).reshape(-1, *np.shape(image)[-2:])
     if 1 < CHANNELS < len(amplitude):
         raise ValueError(f"This model takes at most {{CHANNELS}} channels.")
-    amplitude = np.where(np.isfinite(amplitude).all(0), amplitude, 0).astype(np.float64)
+    valid = valid_pixels(amplitude, ~np.ma.getmaskarray(image).reshape(amplitude.shape).any(0))
+    amplitude = np.where(valid, amplitude, 0).astype(np.float64)
     if level is None:
         level = np.exp(np.log(amplitude[amplitude > 0]).mean()) if amplitude.any() else 1.0
+        offsets = {{abs(20 * np.log10(level / known)): known for known in TRAINING_LEVELS}}
+        level = offsets[min(offsets)] if offsets and min(offsets) <= MAX_GROUND_DB else level
+    amplitude = filled(amplitude, valid[None])
     scaled = 20 * np.log10(1 + amplitude / level * 10 ** (FLOOR_DB / 20)) / (FLOOR_DB + CEILING_DB)
     padding = [(0, 0), *((0, -side % MULTIPLE) for side in scaled.shape[1:])]
     scaled = torch.from_numpy(np.pad(scaled, padding, mode="symmetric")).float()
@@ -70,10 +79,16 @@ def export_timm(model: FrozenModel, uri: storage.Uri) -> list[str]:
         },
     }
     weights = {n: w.cpu().contiguous().clone() for n, w in network.backbone.state_dict().items()}
-    constants = scaling.model_dump() | {"multiple": network.multiple, "channels": channels}
+    constants = scaling.model_dump() | {
+        "multiple": network.multiple,
+        "channels": channels,
+        "levels": [float(level) for level in model.preprocessor.levels.candidates.values()],
+        "max_ground_db": MAX_GROUND_DB,
+        "layouts": [names for names in model.preprocessor.channels.layouts if all(names)],
+    }
     files = {
         "model.safetensors": safetensors.torch.save(weights),
-        "preprocess.py": _PREPROCESS.format(**constants).encode(),
+        "preprocess.py": (inspect.getsource(nodata) + _PREPROCESS.format(**constants)).encode(),
         "README.md": model_card(model.info, usage=_USAGE).encode(),
         "config.json": json.dumps(config, indent=2).encode(),
     }

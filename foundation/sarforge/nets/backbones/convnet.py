@@ -57,6 +57,9 @@ class ConvNet(Encoder):
         self.strides = self.stages.strides
         self._add_neck(config.widths[-1], self.stages.widths, config.pooling == "grid")
 
+    def first_centre(self, stride: int) -> float:
+        return 0.0
+
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         return self.stages(self.config.scaling(pixels))
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import timm
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from sarforge import storage
 from sarforge.errors import ModelError
@@ -29,6 +29,7 @@ class TimmModel(Network):
     config: TimmConfig
     mean: Tensor
     std: Tensor
+    tile = 128
 
     def __init__(self, config: TimmConfig) -> None:
         super().__init__()
@@ -51,6 +52,14 @@ class TimmModel(Network):
             self.train()
             self.strides = tuple(sorted({_stride(side, level) for level in maps}))
         self.multiple = self.strides[-1]
+
+    def first_centre(self, stride: int) -> float:
+        """Judged by the first convolution, since a model's later stages pad as its stem does."""
+        stem = next((m for m in self.backbone.modules() if isinstance(m, nn.Conv2d)), None)
+        if stem is None or self.size or stem.kernel_size[0] % 2 == 0:
+            return super().first_centre(stride)
+        # TensorFlow's "same" padding adds its odd pixel at the far edge.
+        return stride - 1.0 if isinstance(stem, timm.layers.Conv2dSame) else 0.0
 
     def _picture(self, pixels: Tensor) -> Tensor:
         image = self.config.scaling(pixels)

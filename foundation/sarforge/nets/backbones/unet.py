@@ -10,7 +10,6 @@ from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from sarforge.core.settings import Settings
-from sarforge.nets import winograd
 from sarforge.nets.base import Network, NetworkConfig
 from sarforge.nets.layers.upsampling import conv_after_upsampling
 
@@ -73,30 +72,14 @@ def leaky(features: Tensor) -> Tensor:
     return F.leaky_relu_(features, LEAK)
 
 
-def _convolved(layer: nn.Module, image: Tensor, coarse: Tensor | None = None) -> Tensor:
-    """`layer` of the image, or of the upsampled `coarse` joined to it, by the fastest way."""
-    assert isinstance(layer, nn.Conv2d)
-    if winograd.suits(layer, image):
-        return winograd.convolve(layer, image, coarse)
-    return layer(image) if coarse is None else conv_after_upsampling(layer, coarse, image)
-
-
-def _pooled(layer: nn.Module, image: Tensor) -> Tensor:
-    """2×2 maxima of `layer(image)`."""
-    assert isinstance(layer, nn.Conv2d)
-    if winograd.suits(layer, image):
-        return winograd.convolve(layer, image, pool=True)
-    return F.max_pool2d(layer(image), 2)
-
-
 class _DecoderLevel(nn.Module):
     def __init__(self, coarse: int, skip: int, middle: int, outputs: int) -> None:
         super().__init__()
         self.merge, self.refine = conv(coarse + skip, middle), conv(middle, outputs)
 
     def forward(self, coarse: Tensor, skip: Tensor) -> tuple[Tensor, Tensor]:
-        merged = leaky(_convolved(self.merge, skip, coarse))
-        return merged, leaky(_convolved(self.refine, merged))
+        merged = leaky(conv_after_upsampling(self.merge, coarse, skip))
+        return merged, leaky(self.refine(merged))
 
 
 class UNet(Network):
@@ -110,7 +93,8 @@ class UNet(Network):
         self.config = config
         self.multiple = 2**config.levels
         self.strides = tuple(2**level for level in range(config.levels + 1))
-        self.outputs = ("reflectivity",) if config.input == "components" else ()
+        self.reads_phase = config.input == "components"
+        self.outputs = ("reflectivity",) if self.reads_phase else ()
         width, self.last_width = config.width, round(config.width * 2 / 3)
         self.stem = conv(config.channels, width)
         self.encoder = nn.ModuleList(conv(width, width) for _ in range(config.levels + 1))
@@ -139,7 +123,7 @@ class UNet(Network):
         *pooled, bottom = self.encoder
         for layer in pooled:
             # Pooling commutes with a rising activation, which is then left a quarter of the work.
-            features = F.leaky_relu(_pooled(layer, features), LEAK)
+            features = F.leaky_relu(F.max_pool2d(layer(features), 2), LEAK)
             skips.append(features)
         maps = [leaky(bottom(skips.pop()))]
         for level in self.decoder:

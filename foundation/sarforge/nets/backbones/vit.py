@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import timm
 import torch
-import torch.nn.functional as F
 from pydantic import Field, PositiveInt
 from timm.models.vision_transformer import Block, VisionTransformer
 from torch import Tensor, nn
@@ -48,6 +47,7 @@ class _Stem(nn.Module):
 class Vit(Encoder):
     Config = VitConfig
     config: VitConfig
+    tile = 128
 
     def __init__(self, config: VitConfig) -> None:
         super().__init__()
@@ -66,6 +66,9 @@ class Vit(Encoder):
             grid_size = self.backbone.patch_embed.grid_size
             self.backbone.patch_embed = _Stem(stages, config.stem[-1], features, grid_size)
 
+    def first_centre(self, stride: int) -> float:
+        return 0.0 if self.config.stem else super().first_centre(stride)
+
     def scale(self, pixels: Tensor) -> Tensor:
         return self.config.scaling(pixels)
 
@@ -73,7 +76,7 @@ class Vit(Encoder):
         """Tokens with their positions, class token first; and the stem's maps."""
         embedding = self.backbone.patch_embed
         maps = embedding.stages(image) if self.config.stem else []
-        grid = embedding.proj(maps[-1].permute(0, 2, 3, 1)) if maps else _embedded(embedding, image)
+        grid = embedding.proj(maps[-1].permute(0, 2, 3, 1)) if maps else embedding(image)
         return self.backbone.norm_pre(self.backbone._pos_embed(grid.contiguous())), maps
 
     def _transform(self, tokens: Tensor, draws: SampleRng | None, first_only: bool) -> Tensor:
@@ -115,12 +118,6 @@ def _in_place(tokens: Tensor, kept: Tensor | None, count: int) -> Tensor:
         return tokens
     cells = tokens.new_zeros(len(tokens), count, tokens.shape[2])
     return cells.scatter(1, kept[..., None].expand_as(tokens), tokens * (count / kept.shape[1]))
-
-
-def _embedded(embedding: Any, image: Tensor) -> Tensor:
-    """timm's patch embedding as a matrix product, whose gradient is far cheaper on a CPU."""
-    patches = F.pixel_unshuffle(image, embedding.patch_size[0]).permute(0, 2, 3, 1)
-    return embedding.norm(F.linear(patches, embedding.proj.weight.flatten(1), embedding.proj.bias))
 
 
 def _timm_arguments(config: VitConfig, patch: int) -> dict[str, Any]:

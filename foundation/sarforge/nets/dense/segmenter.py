@@ -80,6 +80,9 @@ class Segmenter(Network):
         self.strides = tuple(sorted(set(self._reductions)))
         self.multiple = self.strides[-1]
 
+    def first_centre(self, stride: int) -> float:
+        return 0.0
+
     def encode(self, image: Tensor) -> list[Tensor]:
         """The stem's map and each stage's, from a log image."""
         return self.backbone(image.to(memory_format=torch.channels_last))

@@ -24,8 +24,10 @@ class EncoderConfig(NetworkConfig):
     """If set, the frozen embedding is whitened with this ε. Smaller is stronger."""
     whitening_of: Literal["features", "differences"] = "features"
     """Whose covariance is undone: the embeddings', or that of the gaps between two views."""
-    mirror: Literal["none", "rows", "cols"] = "none"
-    """The frozen embedding is the mean of an image's and that of its mirror image."""
+    mirror: Literal["none", "azimuth", "rows", "cols"] = "none"
+    """The frozen embedding is the mean of an image's and that of its mirror image. Training turns
+    "azimuth" into that axis of most of its samples.
+    """
     layout: float = Field(0.0, ge=0, le=100)
     """Length of a second part of the frozen embedding, which keeps pose. The first has length 1."""
     layout_whitening: float = Field(0.05, ge=1e-4, le=1)
@@ -33,7 +35,7 @@ class EncoderConfig(NetworkConfig):
 
 
 class Neck(nn.Sequential):
-    """The layers, which may be none."""
+    """An MLP and a whitening on the pooled features. With neither, features pass unchanged."""
 
     def watch_pair(self, first: Tensor, second: Tensor) -> None:
         """Show the whitening, if any, the embeddings of two views of the same samples."""

@@ -18,8 +18,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from sarforge_eval.quadtree.passes import scan_down, send_up
-from sarforge_eval.quadtree.scans import paths
+from sarforge.quadtree.passes import scan_down, send_up
+from sarforge.quadtree.scans import paths
 
 _SITES_FOR_THREADS = 2**14
 Transition = tuple[float, float]

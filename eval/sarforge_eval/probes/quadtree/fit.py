@@ -1,20 +1,21 @@
 """Fitting a refiner: a forest for each level, and then θ and ψ on labels they have not seen."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby, product
 
 import numpy as np
 
+from sarforge.data.preprocess import measure
 from sarforge.errors import ConfigError, DataError
 from sarforge.models.frozen import FrozenModel
+from sarforge.quadtree.config import QuadtreeConfig
+from sarforge.quadtree.forest import Forest
+from sarforge.quadtree.observations import observe
+from sarforge.quadtree.refiner import Refiner, RefinerInfo, weights_sha256
 from sarforge_eval.datasets.scenes import Region
 from sarforge_eval.metrics.classes import class_scores, confusion_matrix
-from sarforge_eval.probes.dense.cells import CELL
-from sarforge_eval.quadtree.cells import cells_by_class, class_pixels, in_turn, only_in
-from sarforge_eval.quadtree.config import QuadtreeConfig
-from sarforge_eval.quadtree.forest import Forest
-from sarforge_eval.quadtree.observations import observe, prepared
-from sarforge_eval.quadtree.refiner import Refiner, RefinerInfo, weights_sha256
+from sarforge_eval.probes.dense.cells import CELL, cells_by_class, class_pixels, in_turn, only_in
 
 THETAS, PSIS = (0.8, 0.4, 0.95, 0.995), (0.8, 0.0, 0.4, 0.95, 0.995)
 """The first of each stands unless another scores better. Values are raised to 1 / classes."""
@@ -39,6 +40,10 @@ def fit_refiner(
     """
     config, rng = config or QuadtreeConfig(), np.random.default_rng(seed)
     check_transitions(config, len(classes))
+    regions, validation = (
+        [replace(r, image=model.preprocessor.ordered_stack(r.image)) for r in part]
+        for part in (regions, validation)
+    )
     refiner = _grow(model, regions, classes, level, config, rng)
     if config.theta and config.psi:
         return refiner
@@ -92,7 +97,7 @@ def _grow(
             for label in np.flatnonzero(quota)
         ]
         rows, cols = np.unravel_index(np.concatenate(places), region.labels.shape)
-        observed = observe(model.network, prepared(region.image, level), config.levels)
+        observed = observe(model.network, measure(region.image).levelled(level), config.levels)
         for depth, (table, sites) in enumerate(zip(tables, observed, strict=True)):
             keys = np.stack([rows >> depth, cols >> depth, region.labels[rows, cols]])
             (row, col, labels), pixels = np.unique(keys, axis=1, return_counts=True)
@@ -125,7 +130,9 @@ def _windows(
     margin = max(CELL // 4, 2 ** (levels - 1))
     for index, group in groupby(sorted(cells[:_VALIDATION_CELLS]), key=lambda cell: cell[0]):
         region = regions[index]
-        observed = observe(model.network, prepared(region.image, refiner.info.level), levels)
+        observed = observe(
+            model.network, measure(region.image).levelled(refiner.info.level), levels
+        )
         for _, row, col in group:
             top, left = max(0, row - margin), max(0, col - margin)
             bottom, right = row + CELL + margin, col + CELL + margin

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel
@@ -29,6 +29,8 @@ class Tally(BaseModel):
     shapes: dict[str, int] = {}
     polarisations: dict[str, int] = {}
     chip_classes: dict[str, int] = {}
+    range_axes: dict[str, int] = {}
+    labels_at_nodata: int = 0
 
     def add(self, other: "Tally") -> None:
         for name, value in other:
@@ -41,8 +43,18 @@ class Tally(BaseModel):
                 value = max(own, value) if name == "channels" else own + value
             setattr(self, name, value)
 
-    def count(self, sample: Sample, amplitude: np.ndarray) -> None:
-        """Add one sample. `amplitude` is that of its pixels before conditioning."""
+    def count(
+        self,
+        sample: Sample,
+        amplitude: np.ndarray,
+        own: tuple[slice, ...] = (),
+        range_axis: str | None = None,
+    ) -> None:
+        """Add one sample. `amplitude` is that of its pixels before conditioning.
+
+        Pixels count only in the rows and columns `own`, which no other sample has counted.
+        """
+        amplitude = amplitude[:, *own]
         level = LevelSum.of(amplitude)
         self.samples += 1
         self.channels = max(self.channels, len(amplitude))
@@ -53,16 +65,16 @@ class Tally(BaseModel):
             (self.shapes, "×".join(map(str, sample.pixels.shape[1:]))),
             (self.polarisations, "+".join(sample.polarisations)),
             (self.chip_classes, sample.class_name),
+            (self.range_axes, range_axis),
         ):
             if key:
                 counts[key] = counts.get(key, 0) + 1
         if sample.mask is not None:
-            self.add(
-                Tally(class_pixels=np.bincount(sample.mask[sample.mask != UNLABELLED]).tolist())
-            )
+            mask = sample.mask[own]
+            self.add(Tally(class_pixels=np.bincount(mask[mask != UNLABELLED]).tolist()))
         if sample.height is not None:
-            self.height_pixels += int(np.isfinite(sample.height).sum())
-            self.height_m += float(np.nansum(sample.height, dtype=np.float64))
+            self.height_pixels += int(np.isfinite(sample.height[own]).sum())
+            self.height_m += float(np.nansum(sample.height[own], dtype=np.float64))
 
     def count_leaks(self, leaks: tuple[float, ...], tiles: float) -> None:
         sums = itertools.zip_longest(self.leaks, leaks, fillvalue=0.0)
@@ -72,6 +84,17 @@ class Tally(BaseModel):
     @property
     def level(self) -> float:
         return LevelSum(self.log_amplitude, self.pixels).level
+
+    @property
+    def commonest_polarisations(self) -> tuple[str, ...]:
+        names = max(self.polarisations, key=self.polarisations.__getitem__, default="")
+        return tuple(filter(None, names.split("+")))
+
+    @property
+    def range_axis(self) -> Literal["rows", "cols"] | None:
+        """Known only if every sample has the same."""
+        axes: tuple[Literal["rows", "cols"], ...] = ("rows", "cols")
+        return next((axis for axis in axes if self.range_axes.get(axis) == self.samples), None)
 
     @property
     def leak(self) -> float | None:

@@ -1,30 +1,32 @@
-"""A fitted quadtree model: from a network and an image to the chance of each class."""
+"""A fitted quadtree model: from a network and an image to the probability of each class."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BaseModel, Field, model_validator
 
-from sarforge.data.tiling import Maps
+from sarforge.data.channels import ChannelRule
+from sarforge.data.levels import LevelRequest, LevelRule
+from sarforge.data.preprocess import Preprocessor, scene_of
+from sarforge.data.tiling import Maps, assembled
 from sarforge.errors import DataError, ModelError
-from sarforge.inference.predictors import default_tiling
-from sarforge.inference.scenes import Predictor, assembled, predict_scene, scene_of
+from sarforge.inference.maps import Predictor, default_tiling, predict_scene
 from sarforge.io.image import SarImage, as_image
 from sarforge.models.frozen import FrozenModel
 from sarforge.nets.base import Network
+from sarforge.quadtree.config import MAX_KEEP, MAX_LEVELS
+from sarforge.quadtree.forest import Forest
+from sarforge.quadtree.mpm import marginals
+from sarforge.quadtree.observations import observe
 from sarforge.version import VERSION
-from sarforge_eval.quadtree.config import MAX_KEEP, MAX_LEVELS
-from sarforge_eval.quadtree.forest import Forest
-from sarforge_eval.quadtree.mpm import marginals
-from sarforge_eval.quadtree.observations import observe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 OUTPUTS = ("probabilities",)
-_DOUBT = 0.01
+_SMOOTHING = 0.01
 """The share of the prior in a site's evidence, since a forest's zero would be a veto."""
 
 
@@ -84,54 +86,62 @@ class Refiner:
                 "a refiner for this one with `sarforge eval segment --refine quadtree`."
             )
 
+    @cached_property
+    def preprocessor(self) -> Preprocessor:
+        """The channels and the level of the labelled scenes."""
+        info = self.info
+        layout = info.polarisations or ("",) * info.channels
+        return Preprocessor(
+            ChannelRule(info.channels, (layout,), is_strict=True),
+            LevelRule({"labelled": info.level}, has_head=True),
+        )
+
     def check_channels(self, count: int, polarisations: Sequence[str], source: str) -> None:
-        name, fitted = source or "The image", self.info.polarisations
+        """For an image whose channels `preprocessor` has chosen."""
         if count != self.info.channels:
             raise DataError(
-                f"{name}: has {count} channels, and the refiner was fitted on "
+                f"{source or 'The image'}: has {count} channels, and the refiner was fitted on "
                 f"{self.info.channels}. Give the same polarisations and number of dates."
-            )
-        if polarisations and fitted and tuple(polarisations) != fitted:
-            raise DataError(
-                f"{name}: holds {','.join(polarisations)}, and the refiner was fitted on "
-                f"{','.join(fitted)}. Choose those with --polarisations, or fit another refiner."
             )
 
     def evidence(self, observed: Sequence[np.ndarray]) -> list[np.ndarray]:
         """P(x_s | y_s) of the learned classes at each level, from what `observe` gives."""
         if tuple(sites.shape[-1] for sites in observed) != self.info.widths:
             raise ModelError("The refiner does not fit this model's activations. Fit it again.")
-        doubt = _DOUBT * np.array(self.info.prior, np.float32)[self.learned]
+        floor = _SMOOTHING * np.array(self.info.prior, np.float32)[self.learned]
         levels = zip(self.forests, observed, strict=True)
-        return [(1 - _DOUBT) * forest(sites) + doubt for forest, sites in levels]
+        return [(1 - _SMOOTHING) * forest(sites) + floor for forest, sites in levels]
 
     def infer(self, evidence: Sequence[np.ndarray]) -> np.ndarray:
         """(classes, rows, cols) P(x_s | Y) at the leaves."""
         info, learned = self.info, self.learned
         theta, psi = (max(keep, 1 / len(learned)) for keep in (info.theta, info.psi))
         leaves = marginals(evidence, np.array(info.prior)[learned], theta, psi)[0]
-        chances = np.zeros((len(info.classes), *leaves.shape[:2]), np.float32)
-        chances[learned] = leaves.transpose(2, 0, 1)
-        return chances
+        probabilities = np.zeros((len(info.classes), *leaves.shape[:2]), np.float32)
+        probabilities[learned] = leaves.transpose(2, 0, 1)
+        return probabilities
 
     def predictor(self, network: Network) -> Predictor:
-        """For `sarforge.inference.scenes.predict_scene`."""
+        """For `sarforge.inference.maps.predict_scene`."""
         return partial(self._of_window, network)
 
     def _of_window(self, network: Network, pixels: np.ndarray) -> Maps:
-        evidence = self.evidence(observe(network, pixels, len(self.forests)))
+        evidence = self.evidence(
+            observe(network, pixels, len(self.forests), self.info.format_version > 1)
+        )
         return {"probabilities": self.infer(evidence)}
 
     def predict(
-        self, model: FrozenModel, image: SarImage | np.ndarray, level: float | None = None
+        self, model: FrozenModel, image: SarImage | np.ndarray, level: LevelRequest = None
     ) -> np.ndarray:
-        """(classes, rows, cols) chances for an image of any size; NaN at nodata.
+        """(classes, rows, cols) probabilities for an image of any size; NaN at nodata.
 
-        `level` defaults to that of the labelled scenes, which suits images of the same gain.
+        `level` is as for a model: by default that of the labelled scenes, if the gain fits it.
         """
-        image = as_image(image)
+        image = self.preprocessor.ordered(as_image(image))
         self.check_model(model)
         self.check_channels(len(image.data), image.polarisations, image.source)
         predictor, tiling = self.predictor(model.network), default_tiling(OUTPUTS)
-        blocks = predict_scene(scene_of(image), predictor, tiling, level or self.info.level)
+        (chosen,) = self.preprocessor.levels_of([image], level)
+        blocks = predict_scene(scene_of(image), predictor, tiling, chosen.value)
         return assembled(blocks, image.data.shape[1:])["probabilities"]

@@ -5,7 +5,7 @@ A transition matrix is `spread + extra·I`: the two numbers are all that these l
 
 import numpy as np
 
-from sarforge_eval.quadtree.jit import compiled
+from sarforge.quadtree.jit import compiled
 
 _TINY = np.float32(1e-20)
 _CHUNK_VALUES = 4096

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sarforge_eval.quadtree.mpm import marginals
-from sarforge_eval.quadtree.scans import hilbert, paths, zigzag
+from sarforge.quadtree.mpm import marginals
+from sarforge.quadtree.scans import hilbert, paths, zigzag
 
 
 def random_evidence(rows, cols, classes, levels, seed=0):

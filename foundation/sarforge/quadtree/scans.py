@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sarforge_eval.quadtree.jit import compiled
+from sarforge.quadtree.jit import compiled
 
 
 @compiled

@@ -1,37 +1,29 @@
-"""A network as a `Predictor`, and whether it suits an image."""
+"""Running a network over a scene of any size, tile by tile, for a map of each pixel."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from sarforge.data.tiling import Maps, Tiling
+from sarforge.data.preprocess import level_sum, measure_window, oriented
+from sarforge.data.tiling import Maps, Tiling, blend
 from sarforge.errors import DataError, ModelError
-from sarforge.inference.scenes import Predictor
+from sarforge.inference.features import network_input
+from sarforge.io.image import Window
 from sarforge.io.scene import Scene
-from sarforge.nets.backbones.unet import UNet
 from sarforge.nets.base import Network
 
+Predictor = Callable[[np.ndarray], Maps]
+"""Takes one window's (channels, rows, cols) pixels, complex64 or float32 amplitude, as training
+saw them: oriented, conditioned, levelled and filled. Gives maps of the same rows and columns.
+"""
 logger = logging.getLogger(__name__)
-
-
-def reads_phase(network: Network) -> bool:
-    return isinstance(network, UNet) and network.config.input == "components"
 
 
 def default_tiling(outputs: Collection[str]) -> Tiling:
     """Classes and heights draw on more context than reflectivity does."""
     return Tiling(overlap=32 if set(outputs) == {"reflectivity"} else 96)
-
-
-def check_channels(network: Network, count: int, source: str) -> None:
-    if 1 < network.config.channels < count:
-        raise DataError(
-            f"{source or 'The image'} has {count} channels, "
-            f"and the model takes at most {network.config.channels}."
-        )
 
 
 def check_despeckles(network: Network) -> None:
@@ -53,8 +45,7 @@ def check_predicts(network: Network) -> None:
 def outputs_for(network: Network, scene: Scene, wanted: Collection[str]) -> list[str]:
     """Those of `wanted` that the network can give for this scene. Raises if there are none."""
     name = scene.source or "The image"
-    check_channels(network, scene.shape[0], name)
-    if scene.kind == "complex" or not reads_phase(network):
+    if scene.kind == "complex" or not network.reads_phase:
         return list(wanted)
     if not (outputs := [output for output in wanted if output != "reflectivity"]):
         raise DataError(
@@ -63,19 +54,6 @@ def outputs_for(network: Network, scene: Scene, wanted: Collection[str]) -> list
         )
     logger.warning("%s is amplitude-only and the model learned from SLC: expect errors.", name)
     return outputs
-
-
-def network_input(network: Network, pixels: np.ndarray) -> Tensor:
-    """Mirrored at the far edges to fit, and on the network's device.
-
-    (polarisations, 1, rows, cols) for a one-channel network, else (1, channels, rows, cols).
-    """
-    padding = [(0, 0), *((0, -side % network.multiple) for side in pixels.shape[1:])]
-    padded = torch.from_numpy(np.pad(pixels, padding, mode="symmetric"))
-    padded, channels = padded.to(next(network.parameters()).device), network.config.channels
-    if channels == 1:
-        return padded[:, None]
-    return padded[None, [channel % len(padded) for channel in range(channels)]]
 
 
 def network_predictor(network: Network, outputs: Collection[str]) -> Predictor:
@@ -92,3 +70,21 @@ def network_predictor(network: Network, outputs: Collection[str]) -> Predictor:
         return maps
 
     return predict
+
+
+def predict_window(scene: Scene, window: Window, predictor: Predictor, level: float) -> Maps:
+    """In the file's axis order, with reflectivity in the scene's own units and NaN at nodata."""
+    measured, maps = measure_window(scene, window), {}
+    for name, values in predictor(measured.levelled(level)).items():
+        unit = level**2 if name == "reflectivity" else 1
+        values = np.where(measured.valid, values * np.float32(unit), np.float32(np.nan))
+        maps[name] = oriented(values, scene)
+    return maps
+
+
+def predict_scene(
+    scene: Scene, predictor: Predictor, tiling: Tiling, level: float | None = None
+) -> Iterator[tuple[Window, Maps]]:
+    """Blended blocks that cover the scene once. `level` defaults to the scene's own."""
+    level = level or level_sum(scene).level
+    return blend(scene.shape[1:], tiling, lambda at: predict_window(scene, at, predictor, level))

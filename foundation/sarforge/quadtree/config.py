@@ -15,9 +15,9 @@ MAX_KEEP = 0.9999
 class QuadtreeConfig(Settings):
     levels: int = Field(4, ge=1, le=MAX_LEVELS)
     theta: float | None = Field(None, gt=0, le=MAX_KEEP)
-    """Chance that a site has its parent's class. By default it is chosen on validation data."""
+    """Probability that a site has its parent's class. By default, chosen on validation data."""
     psi: float | None = Field(None, gt=0, le=MAX_KEEP)
-    """Chance that a site has the class of the one before it in a scan. Chosen likewise."""
+    """Probability that a site has the class of the one before it in a scan. Chosen likewise."""
     metric: Literal["f1_macro", "recall_macro", "accuracy"] = "f1_macro"
     """What θ and ψ are chosen for."""
     trees: int = Field(32, ge=1, le=1000)

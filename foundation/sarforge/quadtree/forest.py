@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sarforge_eval.quadtree.jit import compiled
+from sarforge.quadtree.jit import compiled
 
 LEAF = -1
 _BLOCK = 512

@@ -3,17 +3,17 @@
 from collections.abc import Collection, Sequence
 
 from sarforge import storage
-from sarforge.errors import DataError
+from sarforge.errors import ConfigError, DataError
+from sarforge.io.folders import split_folders
 from sarforge.models.frozen import FrozenModel
+from sarforge.quadtree.config import QuadtreeConfig
+from sarforge.quadtree.refiner import Refiner
+from sarforge.quadtree.saved import REFINER, encode_refiner
 from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.scenes import Region, SceneSet, load_scenes
-from sarforge_eval.datasets.source import split_folders
 from sarforge_eval.probes.dense.run import run_dense
 from sarforge_eval.probes.dense.task import DenseConfig, Predictor, Task
-from sarforge_eval.quadtree.config import QuadtreeConfig
-from sarforge_eval.quadtree.fit import check_transitions, fit_refiner
-from sarforge_eval.quadtree.refiner import Refiner
-from sarforge_eval.quadtree.saved import REFINER, encode_refiner
+from sarforge_eval.probes.quadtree.fit import check_transitions, fit_refiner
 from sarforge_eval.results import Outcome
 
 HEAD = "quadtree"
@@ -42,6 +42,8 @@ def run_refined(
 ) -> Outcome:
     """The refiner that is saved is the first draw's, at the largest fraction of the labels."""
     check_transitions(quadtree, len(scenes.classes))
+    if config.level == "own":
+        raise ConfigError("--level own: a refiner is saved with one level. Leave it out.")
     validation = _validation(config, scenes)
     fitted: list[Refiner] = []
 
@@ -51,7 +53,7 @@ def run_refined(
         )
         if task.seed == config.seed:
             fitted[:] = [refiner]
-        return lambda image: refiner.predict(model, image).argmax(0)
+        return lambda image: refiner.predict(model, image, task.level).argmax(0)
 
     outcome = run_dense(model, config, cache, scenes, left_out, {HEAD: head})
     (saved,) = fitted
@@ -59,6 +61,8 @@ def run_refined(
     if quadtree.refit:
         regions = [*scenes.train, *validation, *scenes.test]
         fixed = quadtree.model_copy(update=chosen)
-        saved = fit_refiner(model, regions, scenes.classes, scenes.level, fixed, seed=config.seed)
+        saved = fit_refiner(
+            model, regions, scenes.classes, saved.info.level, fixed, seed=config.seed
+        )
     result = outcome.result.model_copy(update={"details": outcome.result.details | chosen})
     return Outcome(result, {**outcome.files, REFINER: encode_refiner(saved)})

@@ -9,8 +9,8 @@ from safetensors import SafetensorError
 from sarforge import storage
 from sarforge.core.records import parse_record
 from sarforge.errors import ModelError
-from sarforge_eval.quadtree.forest import Forest
-from sarforge_eval.quadtree.refiner import FORMAT_VERSION, Refiner, RefinerInfo, sha256_of
+from sarforge.quadtree.forest import Forest
+from sarforge.quadtree.refiner import FORMAT_VERSION, Refiner, RefinerInfo, sha256_of
 
 REFINER = "refiner.safetensors"
 _INFO = "info.json"

@@ -1,0 +1,1 @@
+"""Fitting the model of `sarforge.quadtree` to labelled scenes, and scoring it."""

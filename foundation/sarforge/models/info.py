@@ -1,0 +1,44 @@
+"""What a checkpoint says of itself in config.json. Imports no torch."""
+
+from typing import Any
+
+from pydantic import BaseModel
+
+from sarforge.version import VERSION
+
+FORMAT_VERSION = 1
+
+
+class TrainingData(BaseModel):
+    digest: str
+    """Of the shard set."""
+    samples: int
+    sensors: dict[str, dict[str, Any]]
+    """For each sensor: kind, channels, level and samples. Where they are recorded, also
+    range_axis, labelled, and polarisations: each list of them, in the order that the network saw.
+    """
+
+
+class ModelInfo(BaseModel):
+    """The content of config.json."""
+
+    format_version: int = FORMAT_VERSION
+    network: dict[str, Any]
+    """The network's config, log scaling included."""
+    level_rule: str = "geometric-mean-amplitude"
+    """What pixels are divided by before the network sees them."""
+    method: str
+    patch: int | None = None
+    """Side of the images that the network saw in training."""
+    classes: tuple[str, ...] = ()
+    steps: int = 0
+    recipe: dict[str, Any] = {}
+    data: tuple[TrainingData, ...] = ()
+    """All it was trained on, a warm start's data first."""
+    data_is_known: bool = True
+    """False if the weights come, even in part, from training that SARForge has no record of."""
+    credit: str | None = None
+    """Authors and licence of imported weights."""
+    code_version: str = VERSION
+    sha256: dict[str, str] = {}
+    """Of the weights and the fingerprints, by file name."""
