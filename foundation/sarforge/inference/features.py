@@ -14,9 +14,8 @@ from torch import Tensor
 from sarforge.data.tiling import Tiling
 from sarforge.io.image import Window
 from sarforge.nets.base import Network
+from sarforge.nets.heads.dense import STRIDE as STRIDE
 
-STRIDE = 4
-"""Pixels for each cell of the grid on which heads read a frozen model's maps."""
 MARGIN = 16
 """Reflected pixels around what a head reads. Near zero padding, features describe the padding."""
 

@@ -5,9 +5,12 @@ from functools import partial
 from typing import Annotated
 
 import numpy as np
+import torch
 from pydantic import Field, PositiveInt
 
 from sarforge.models.frozen import FrozenModel
+from sarforge.nets.heads.chips import TEMPERATURE as TEMPERATURE
+from sarforge.nets.heads.chips import NeighbourHead
 from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.chips import ChipSet
 from sarforge_eval.datasets.source import Listed
@@ -16,7 +19,6 @@ from sarforge_eval.probes.chips.features import chip_features
 from sarforge_eval.probes.chips.few_shot import FewShotConfig, run_few_shot
 from sarforge_eval.results import Outcome, Row
 
-TEMPERATURE = 0.07
 _SIMILARITIES_PER_BLOCK = 2**23
 
 
@@ -27,15 +29,8 @@ class Config(FewShotConfig):
 
 def vote(queries: np.ndarray, known: np.ndarray, labels: np.ndarray, k: int) -> np.ndarray:
     """The class of each unit vector. The `k` nearest vote with weight exp(cosine / 0.07)."""
-    similarity, k = queries @ known.T, min(k, len(known))
-    if k == 1:
-        return labels[similarity.argmax(1)]
-    nearest = np.argpartition(similarity, -k, axis=1)[:, -k:]
-    weights = np.exp(np.take_along_axis(similarity, nearest, 1) / TEMPERATURE)
-    classes = labels.max() + 1
-    cells = np.arange(len(queries))[:, None] * classes + labels[nearest]
-    votes = np.bincount(cells.ravel(), weights.ravel(), len(queries) * classes)
-    return votes.reshape(-1, classes).argmax(1)
+    head = NeighbourHead(torch.as_tensor(known), torch.as_tensor(labels), int(labels.max()) + 1, k)
+    return head(torch.as_tensor(queries)).argmax(1).numpy()
 
 
 def knn_classifier(features: np.ndarray, chips: ChipSet, k: int = 1) -> Classifier:

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import torch
 from pydantic import Field
 
 from sarforge.models.frozen import FrozenModel
+from sarforge.nets.heads.chips import LinearHead
 from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.chips import ChipSet
 from sarforge_eval.probes.chips.draws import Classifier
@@ -20,18 +22,25 @@ class Config(FewShotConfig):
     """Weight of ½‖w‖² against the summed cross-entropy."""
 
 
-def linear_classifier(features: np.ndarray, chips: ChipSet, l2: float = 1.0) -> Classifier:
+def linear_head(
+    features: np.ndarray, chips: ChipSet, labelled: np.ndarray, l2: float = 1.0
+) -> LinearHead:
     """Features are centred and given unit mean variance, so that one `l2` suits every model."""
     from sklearn.linear_model import LogisticRegression
 
-    centred = features - features[chips.train].mean(0)
-    scaled = centred / (centred[chips.train].std() or 1)
+    mean = features[chips.train].mean(0)
+    spread = (features[chips.train] - mean).std() or 1
+    regression = LogisticRegression(C=1 / l2, max_iter=2000)
+    regression.fit((features[labelled] - mean) / spread, chips.labels[labelled])
+    weight, bias = regression.coef_.astype(np.float64) / spread, regression.intercept_
+    if len(weight) == 1:  # two classes share one logit
+        weight, bias = np.concatenate([0 * weight, weight]), np.concatenate([0 * bias, bias])
+    return LinearHead.of(torch.from_numpy(weight), torch.from_numpy(bias - weight @ mean))
 
-    def classify(labelled: np.ndarray) -> np.ndarray:
-        regression = LogisticRegression(C=1 / l2, max_iter=2000)
-        return regression.fit(scaled[labelled], chips.labels[labelled]).predict(scaled[chips.test])
 
-    return classify
+def linear_classifier(features: np.ndarray, chips: ChipSet, l2: float = 1.0) -> Classifier:
+    queries = torch.from_numpy(features[chips.test]).float()
+    return lambda labelled: linear_head(features, chips, labelled, l2)(queries).argmax(1).numpy()
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -59,35 +60,40 @@ class _Tuned(nn.Module):
         return self.head(features)
 
 
-def _classifier(
-    build: Callable[[], tuple[nn.Module, dict[nn.Module, float]]],
-    inputs: Tensor,
-    chips: ChipSet,
-    training: Training,
-    device: torch.device,
-) -> Classifier:
-    """`build` gives a fresh network, and a factor on the learning rate for each of its parts."""
-    labels = torch.from_numpy(chips.labels)
+@dataclass(frozen=True, eq=False)
+class TrainedClassifier:
+    """A `Classifier` that trains a network for each draw of the labels."""
 
-    def classify(labelled: np.ndarray) -> np.ndarray:
+    build: Callable[[], tuple[nn.Module, dict[nn.Module, float]]]
+    """Gives a fresh network, and a factor on the learning rate for each of its parts."""
+    inputs: Tensor
+    chips: ChipSet
+    training: Training
+    device: torch.device
+
+    def fitted(self, labelled: np.ndarray) -> nn.Module:
+        training, inputs, labels = self.training, self.inputs, torch.from_numpy(self.chips.labels)
+
         def loss() -> Tensor:
             chosen = labelled[torch.randperm(len(labelled))[: training.batch].numpy()]
             moves = torch.randint(-training.shift, training.shift + 1, (len(chosen), 2)).tolist()
             batch = [inputs[i].roll(move, (-2, -1)) for i, move in zip(chosen, moves, strict=True)]
-            logits = network(torch.stack(batch).to(device))
-            return F.cross_entropy(logits, labels[chosen].to(device))
+            logits = network(torch.stack(batch).to(self.device))
+            return F.cross_entropy(logits, labels[chosen].to(self.device))
 
         with seeded(int(labelled.sum())):
-            network, factors = build()
-            network.to(device).train()
+            network, factors = self.build()
+            network.to(self.device).train()
             rates = {part: factor * training.learning_rate for part, factor in factors.items()}
             fit(rates, loss, training.steps, f"Training on {len(labelled)} chips")
-        with torch.no_grad():
-            batches = torch.from_numpy(chips.test).split(_CHIPS_PER_BATCH)
-            logits = [network.eval()(inputs[batch].to(device)) for batch in batches]
-        return torch.cat(logits).argmax(1).cpu().numpy()
+        return network.eval()
 
-    return classify
+    def __call__(self, labelled: np.ndarray) -> np.ndarray:
+        network = self.fitted(labelled)
+        with torch.no_grad():
+            batches = torch.from_numpy(self.chips.test).split(_CHIPS_PER_BATCH)
+            logits = [network(self.inputs[batch].to(self.device)) for batch in batches]
+        return torch.cat(logits).argmax(1).cpu().numpy()
 
 
 def tuned_classifier(
@@ -97,7 +103,7 @@ def tuned_classifier(
     training: Training,
     rate: float,
     level: float | None = None,
-) -> Classifier:
+) -> TrainedClassifier:
     """Fine-tunes a copy of `model` for each draw, at `rate` times the head's learning rate.
 
     Chips of several sizes are reflected out, or cut, to a square that holds nine in ten of them.
@@ -114,7 +120,7 @@ def tuned_classifier(
         network = _Tuned(model, inputs[0], len(chips.classes))
         return network, {network.body: rate, network.head: _HEAD_SCALE}
 
-    return _classifier(build, inputs, chips, training, model.device)
+    return TrainedClassifier(build, inputs, chips, training, model.device)
 
 
 def resnet34_classifier(chips: ChipSet, training: Training) -> Classifier:
@@ -130,4 +136,4 @@ def resnet34_classifier(chips: ChipSet, training: Training) -> Classifier:
         return network, {network: 1.0}
 
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    return _classifier(build, inputs, chips, training, device)
+    return TrainedClassifier(build, inputs, chips, training, device)

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from sarforge.data.preprocess import measure
 from sarforge.errors import DataError
 from sarforge.inference.features import STRIDE, tiled_maps
 from sarforge.io.image import SarImage
 from sarforge.models.frozen import FrozenModel
-from sarforge_eval.probes.inputs import log_amplitude
+from sarforge.nets.heads.dense import head_image
 
 MAX_BYTES = 8 * 2**30
 _FLOAT16_MAX = 65_000
@@ -23,7 +24,7 @@ def dense_features(model: FrozenModel, image: SarImage, level: float) -> Tensor:
 
 def log_image(image: SarImage, level: float) -> Tensor:
     """(channels, rows, cols) log amplitude, roughly centred and of unit spread."""
-    return 8 * (log_amplitude(image, level) - 1 / 3)
+    return head_image(torch.from_numpy(measure(image).levelled(level)))
 
 
 class FeatureStore:

@@ -1,6 +1,7 @@
 """The heads of the dense probes, and the controls that need no model."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,22 +14,39 @@ from sarforge.io.image import SarImage
 from sarforge.io.labels import UNLABELLED
 from sarforge.io.labels.legend import match_classes
 from sarforge.models.frozen import FrozenModel
+from sarforge.nets.heads.dense import DenseHead
 from sarforge_eval.probes.dense import nets
-from sarforge_eval.probes.dense.cells import CELL, labelled_cells
+from sarforge_eval.probes.dense.cells import CELL, class_pixels, labelled_cells
 from sarforge_eval.probes.dense.features import log_image
 from sarforge_eval.probes.dense.task import Predictor, Task
 from sarforge_eval.probes.fitting import fit, seeded
 
 _BATCH, _CROP = 8, CELL + 4 * STRIDE
 _LEARNING_RATE = 5e-3
-_MAX_LOG_HEIGHT = 10.0
 
 
-def linear(task: Task) -> Predictor:
+@dataclass(frozen=True, eq=False)
+class FittedHead:
+    """A `Predictor` whose module can be saved, as `sarforge adapt` does."""
+
+    head: DenseHead
+    task: Task
+    features_of: Callable[[SarImage], Tensor]
+
+    @torch.no_grad()
+    def __call__(self, image: SarImage) -> np.ndarray:
+        features, pixels = self.features_of(image), log_image(image, self.task.level)
+        inputs = [x[None].to(self.task.model.device) for x in (features.permute(2, 0, 1), pixels)]
+        if self.task.classes:
+            return self.head(*inputs)[0].max(0).indices.cpu().numpy()
+        return self.head.height_m(*inputs)[0, 0].cpu().numpy()
+
+
+def linear(task: Task) -> FittedHead:
     return _trained(nets.Linear, task, task.features)
 
 
-def decoder(task: Task) -> Predictor:
+def decoder(task: Task) -> FittedHead:
     return _trained(nets.Decoder, task, task.features)
 
 
@@ -88,26 +106,37 @@ def _crop(layer: Tensor, row: int, col: int, side: int, fill: float = 0) -> Tens
     return F.pad(part, (0, 0, 0, side - part.shape[1], 0, side - part.shape[0]), value=fill)
 
 
+def pixel_loss(task: Task) -> Callable[[Tensor, Tensor], Tensor]:
+    """Cross-entropy, with each class weighted by 1 / √pixels; or squared error of log(1 + h).
+
+    It takes a head's output, and (batch, rows, cols) labels as regions hold them.
+    """
+    if task.classes:
+        pixels = sum(class_pixels(region.labels) for region in task.regions)
+        weights = torch.as_tensor(pixels)[: len(task.classes)].clamp_min(1) ** -0.5
+        weights = weights.to(task.model.device)
+        return lambda output, labels: F.cross_entropy(
+            output, labels.long(), weights, ignore_index=UNLABELLED
+        )
+
+    def squared_error(output: Tensor, height_m: Tensor) -> Tensor:
+        known, target = height_m.isfinite(), height_m.nan_to_num().clamp_min(0).log1p()
+        return ((output[:, 0] - target) ** 2 * known).sum() / known.sum()
+
+    return squared_error
+
+
 def _trained(
     network_class: Callable[[int, int, int], nn.Module],
     task: Task,
     features_of: Callable[[SarImage], Tensor],
-) -> Predictor:
-    """Cross-entropy, with each class weighted by 1 / √pixels; or squared error of log(1 + h)."""
-    device, cells = task.model.device, labelled_cells(task.regions)
+) -> FittedHead:
+    device, cells, error = task.model.device, labelled_cells(task.regions), pixel_loss(task)
     features = [features_of(region.image) for region in task.regions]
     images = [log_image(region.image, task.level).permute(1, 2, 0) for region in task.regions]
-    targets = [
-        torch.from_numpy(r.labels if task.classes else _log_height(r.labels))[..., None]
-        for r in task.regions
-    ]
-    sample = torch.cat([maps[::3, ::3].flatten(0, 1) for maps in features]).float().to(device)
+    targets = [torch.from_numpy(region.labels)[..., None] for region in task.regions]
+    sample = torch.cat([maps[::3, ::3].flatten(0, 1) for maps in features]).float()
     spread = sample.std(0, correction=0)
-    mean, spread = sample.mean(0), spread + 0.01 * spread.mean() + 1e-12
-
-    def forward(maps: Tensor, image: Tensor) -> Tensor:
-        standard = (maps.to(device) - mean) / spread
-        return network(standard.permute(0, 3, 1, 2), image.to(device).permute(0, 3, 1, 2))
 
     def example() -> tuple[Tensor, Tensor, Tensor]:
         index, *corner = cells[int(torch.randint(len(cells), ()))]
@@ -127,30 +156,15 @@ def _trained(
         maps, image, target = map(
             torch.stack, zip(*(example() for _ in range(_BATCH)), strict=True)
         )
-        output, target = forward(maps, image), target.to(device)
-        if task.classes:
-            return F.cross_entropy(output, target.long(), weights, ignore_index=UNLABELLED)
-        known = target.isfinite()
-        return ((output[:, 0] + offset - target.nan_to_num()) ** 2 * known).sum() / known.sum()
+        output = head(maps.to(device).permute(0, 3, 1, 2), image.to(device).permute(0, 3, 1, 2))
+        return error(output, target.to(device))
 
-    labels = torch.cat([target.flatten() for target in targets])
-    if task.classes:
-        weights = labels.bincount(minlength=UNLABELLED)[: len(task.classes)].clamp_min(1) ** -0.5
-        weights = weights.to(device)
-    else:
-        offset = float(labels.nanmean())
     with seeded(task.seed):
-        network = network_class(len(mean), images[0].shape[2], len(task.classes) or 1).to(device)
-        fit({network: _LEARNING_RATE}, loss, task.config.steps)
-    network.eval()
-
-    @torch.no_grad()
-    def predict(image: SarImage) -> np.ndarray:
-        output = forward(
-            features_of(image)[None], log_image(image, task.level).permute(1, 2, 0)[None]
-        )
-        if task.classes:
-            return output[0].max(0).indices.cpu().numpy()
-        return (output[0, 0] + offset).clamp(0, _MAX_LOG_HEIGHT).expm1().cpu().numpy()
-
-    return predict
+        layers = network_class(len(spread), images[0].shape[2], len(task.classes) or 1)
+        head = DenseHead(layers, len(spread))
+        head.mean, head.spread = sample.mean(0), spread + 0.01 * spread.mean() + 1e-12
+        if not task.classes:
+            heights = np.concatenate([region.labels[region.known] for region in task.regions])
+            head.offset.fill_(float(_log_height(heights).mean()))
+        fit({head.to(device): _LEARNING_RATE}, loss, task.config.steps)
+    return FittedHead(head.eval(), task, features_of)

@@ -1,0 +1,1 @@
+"""Small heads on frozen features. The probes fit them, and an adapted checkpoint holds one."""
