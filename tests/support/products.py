@@ -3,6 +3,7 @@
 import hashlib
 import json
 import struct
+import tarfile
 import warnings
 import zipfile
 
@@ -19,6 +20,11 @@ def speckle(*shape, seed=0):
 
 def iq(pixels, dtype="i2"):
     return np.stack([pixels.real, pixels.imag], axis=-1).astype(dtype)
+
+
+def power(looks=4.4, mean=0.05, shape=(1, 128, 128), seed=0):
+    """Multi-looked intensity of even ground."""
+    return np.random.default_rng(seed).gamma(looks, mean / looks, shape).astype("f4")
 
 
 def write_raster(path, bands, driver="GTiff", names=(), tags=None, scales=None, **profile):
@@ -61,6 +67,10 @@ def write_cosar(path, pixels):
 
 def write_terrasarx(folder, pixels):
     images = ""
+    constants = "".join(
+        _xml(calibrationConstant=_xml(polLayer=name, calFactor=factor))
+        for name, factor in (("VV", 1), ("HH", 0.02))
+    )
     for name, layer in zip(("HH", "VV"), pixels, strict=True):
         write_cosar(folder / "IMAGEDATA" / f"IMAGE_{name}_SRA_strip_005.cos", layer)
         images += (
@@ -71,7 +81,12 @@ def write_terrasarx(folder, pixels):
     (folder / "TSX1_SAR__SSC______SM_D_SRA.xml").write_text(
         f"<level1Product><productComponents>{images}</productComponents><productInfo>"
         "<imageDataInfo><imageDataType>COMPLEX</imageDataType></imageDataInfo>"
-        "</productInfo></level1Product>"
+        "<acquisitionInfo><lookDirection>LEFT</lookDirection></acquisitionInfo><sceneInfo>"
+        "<sceneCenterCoord><incidenceAngle>30</incidenceAngle></sceneCenterCoord></sceneInfo>"
+        f"</productInfo><calibration>{constants}</calibration>"
+        "<productSpecific><complexImageInfo><projectedSpacingAzimuth>2</projectedSpacingAzimuth>"
+        "<projectedSpacingRange><slantRange>0.9</slantRange></projectedSpacingRange>"
+        "</complexImageInfo></productSpecific></level1Product>"
     )
     return folder
 
@@ -112,13 +127,28 @@ def write_capella(path, pixels, geometry=None):
 def write_cosmo(path, pixels):
     with h5py.File(path, "w") as file:
         file.attrs["Mission ID"] = np.bytes_("CSK")
+        file.attrs.update(
+            {
+                "Look Side": np.bytes_("RIGHT"),
+                "Columns Order": np.bytes_("FAR-NEAR"),
+                "Rescaling Factor": 5.0,
+                "Range Spreading Loss Compensation Geometry": np.bytes_("ELLIPSOID"),
+                "Reference Slant Range": 1e3,
+                "Reference Slant Range Exponent": 1.5,
+                "Incidence Angle Compensation Geometry": np.bytes_("ELLIPSOID"),
+                "Reference Incidence Angle": 30.0,
+                "Calibration Constant Compensation Flag": 0,
+            }
+        )
         for group, name, layer in zip(("S01", "S02"), ("HH", "VV"), pixels, strict=True):
             file[f"{group}/SBI"], file[f"{group}/QLK"] = iq(layer), np.ones((8, 8), "u1")
             file[group].attrs["Polarisation"] = np.bytes_(name)
+            file[group].attrs["Calibration Constant"] = 2e9
+            file[f"{group}/SBI"].attrs.update({"Line Spacing": 2.0, "Column Spacing": 1.5})
     return path
 
 
-def write_polsarpro(folder, elements):
+def write_polsarpro(folder, elements, polar_type="full"):
     folder.mkdir(parents=True)
     for name, values in elements.items():
         values.astype("<c8" if name[0] == "s" else "<f4").tofile(folder / f"{name}.bin")
@@ -126,7 +156,7 @@ def write_polsarpro(folder, elements):
         "Nrow": len(values),
         "Ncol": values.shape[1],
         "PolarCase": "monostatic",
-        "PolarType": "full",
+        "PolarType": polar_type,
     }
     (folder / "config.txt").write_text("---------\n".join(f"{k}\n{v}\n" for k, v in fields.items()))
     return folder
@@ -161,6 +191,9 @@ def _sentinel1_annotation(name, rows, cols, bursts):
         productFirstLineUtcTime=time,
         slantRangeTime=0.005,
         azimuthTimeInterval=0.002,
+        azimuthPixelSpacing=10,
+        rangePixelSpacing=2.5 if bursts else 10,
+        incidenceAngleMidSwath=30,
         numberOfLines=rows,
         numberOfSamples=cols,
     )
@@ -185,8 +218,11 @@ def _sentinel1_annotation(name, rows, cols, bursts):
     return _xml(product=product)
 
 
-def write_safe(folder, pixels, bursts=0):
-    """VV and VH. The σ⁰ gain is 100 + row + 2·col. A burst's first line and edges are invalid."""
+def write_safe(folder, pixels, bursts=0, version="003.52"):
+    """VV and VH. The σ⁰ gain is 100 + row + 2·col, and the noise power is 400 + 10·col.
+
+    A burst's first line and edges are invalid.
+    """
     _, rows, cols = pixels.shape
     (folder / "annotation" / "calibration").mkdir(parents=True)
     vectors = "".join(
@@ -206,11 +242,15 @@ def write_safe(folder, pixels, bursts=0):
         )
         table = _xml(calibration=_xml(calibrationVectorList=vectors))
         (folder / f"annotation/calibration/calibration-{stem}.xml").write_text(table)
+        vector = _xml(line=0, pixel=f"0 {cols}", noiseLut=f"400 {400 + 10 * cols}")
+        table = _xml(noise=_xml(noiseVectorList=_xml(noiseVector=vector)))
+        (folder / f"annotation/calibration/noise-{stem}.xml").write_text(table)
         location = f'<fileLocation href="./measurement/{stem}.tiff"/>'
         checksum = _xml(checksum=hashlib.md5(tiff.read_bytes()).hexdigest())
         objects += _xml(dataObject=_xml(byteStream=location + checksum))
     (folder / "manifest.safe").write_text(
         '<XFDU xmlns:safe="http://www.esa.int/safe/sentinel-1.0">'
+        f'<safe:software name="Sentinel-1 IPF" version="{version}"/>'
         f"{_xml(dataObjectSection=objects)}</XFDU>"
     )
     return folder
@@ -221,6 +261,13 @@ def zip_folder(folder, compression=zipfile.ZIP_DEFLATED):
     with zipfile.ZipFile(path, "w", compression) as archive:
         for file in sorted(folder.rglob("*")):
             archive.write(file, file.relative_to(folder.parent))
+    return path
+
+
+def tar_folder(folder, mode="w:gz"):
+    path = folder.with_name(f"{folder.name}.tar{'.gz' * mode.endswith('gz')}")
+    with tarfile.open(path, mode) as archive:
+        archive.add(folder, folder.name)
     return path
 
 

@@ -10,9 +10,9 @@ from sarforge import storage
 from sarforge.core.settings import validate
 from sarforge.errors import ReadError, StorageError
 from sarforge.io.containers.source import Source
-from sarforge.io.discovery import Discovery, discover
-from sarforge.io.formats import folder_format, open_file
-from sarforge.io.groups import files_of
+from sarforge.io.discovery import Discovery, discover, index_files, nothing_read
+from sarforge.io.formats import open_file, open_group
+from sarforge.io.groups import files_of, stac_item
 from sarforge.io.image import SarImage
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels import channels
@@ -57,12 +57,16 @@ def open_scenes(uri: storage.Uri, options: ReadOptions | None = None) -> list[Sc
 
 
 def _open(uri: str, options: ReadOptions) -> list[Scene]:
+    if item := stac_item(uri):
+        from sarforge.io.readers import stac
+
+        return stac.open_listed(*item, options)
     source = Source(uri)
     try:
         is_file = bool(source.head) or not storage.is_folder(uri)
     except StorageError:
-        if len(files_of(uri)) > 1 and not storage.exists(uri):
-            return _open_group(source, options)
+        if len(files := files_of(uri)) > 1 and not storage.exists(uri):
+            return open_group(source, [Source(file) for file in files], options)
         if not storage.is_folder(uri):
             storage.check_reachable(uri)
             raise
@@ -71,34 +75,21 @@ def _open(uri: str, options: ReadOptions) -> list[Scene]:
 
 
 def _open_folder(folder: Source, options: ReadOptions) -> list[Scene]:
-    for name in storage.list_names(folder.uri):
-        if folder_format(index := Source(storage.join(folder.uri, name))):
-            return [replace(scene, source=str(folder)) for scene in open_file(index, options)]
-    products = discover(folder.uri).products
-    if len(products) != 1 or products[0] == storage.absolute(folder.uri):
+    def inside(path: str) -> Source:
+        return Source(storage.join(folder.uri, path))
+
+    names = storage.list_names(folder.uri)
+    if "metadata" in names:
+        names += [f"metadata/{name}" for name in storage.list_names(inside("metadata").uri)]
+    if index := index_files(names, inside).get(""):
+        scenes = open_file(inside(index.path), options, index.format)
+        return [replace(scene, source=str(folder)) for scene in scenes]
+    found = discover(folder.uri)
+    if len(found.products) == 1 and found.products[0] != storage.absolute(folder.uri):
+        return _open(found.products[0], options)
+    if found.products:
         raise folder.error(
-            f"a folder of {len(products):,} products, where one is needed. Name one of its files."
-            if products
-            else "the folder holds no image that SARForge reads."
+            f"a folder of {len(found.products):,} products, where one is needed. "
+            "Name one of its files."
         )
-    return _open(products[0], options)
-
-
-def _open_group(group: Source, options: ReadOptions) -> list[Scene]:
-    """Files that turn out not to be channels of one image stay separate scenes."""
-    files = [Source(uri) for uri in files_of(group.uri)]
-
-    def open_all(options: ReadOptions) -> list[Scene]:
-        return [scene for file in files for scene in open_file(file, options)]
-
-    scenes = channels.of_one_kind(open_all, options)
-    by_part: dict[str, list[Scene]] = {}
-    for scene in scenes:
-        by_part.setdefault(scene.part, []).append(scene)
-    if all(map(channels.can_stack, by_part.values())):
-        return [channels.stack(group, layers, options) for layers in by_part.values()]
-    return [
-        replace(scene, source=str(group), part="-".join(filter(None, [scene.part, file.name])))
-        for file in files
-        for scene in open_file(file, options)
-    ]
+    raise folder.error(f"the folder {nothing_read(reason for _, reason in found.skipped)}")

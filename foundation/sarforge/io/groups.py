@@ -1,8 +1,12 @@
-"""One file for each polarisation, named together as `scene_{HH,HV}.tif`."""
+"""Products that are not one file each.
+
+A file for each polarisation is `scene_{HH,HV}.tif`, and one STAC item of many `items.json#/ID`.
+"""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from urllib.parse import quote, unquote
 
 from sarforge.io.polarisation import find_polarisation, in_standard_order
 
@@ -29,7 +33,24 @@ def group_polarisations(uris: Iterable[str]) -> list[str]:
     return products
 
 
+def iq_pair(name: str) -> list[str]:
+    """The names of both files, if this is one of SNAP's `i_VV.img` and `q_VV.img`."""
+    return [f"i{name[1:]}", f"q{name[1:]}"] if re.fullmatch(r"[iq](_.*)?\.img", name) else []
+
+
+def stac_item_uri(collection: str, item_id: str) -> str:
+    return f"{collection}#/{quote(item_id, safe='')}"
+
+
+def stac_item(product: str) -> tuple[str, str] | None:
+    """The item collection's URI and the item's id, if `product` names one item of many."""
+    match = re.fullmatch(r"(https?://.*|.*json)#/([^/]+)", product, re.IGNORECASE | re.DOTALL)
+    return (match[1], unquote(match[2])) if match else None
+
+
 def files_of(product: str) -> list[str]:
     """The URIs that a group stands for; for any other product, its own."""
+    if item := stac_item(product):
+        return [item[0]]
     match = _GROUP.fullmatch(product)
     return [match[1] + word + match[3] for word in match[2].split(",")] if match else [product]

@@ -12,7 +12,10 @@ from sarforge.io.pixels.values import contradiction, is_fill
 
 PixelKind = Literal["complex", "amplitude", "intensity", "db"]
 RangeAxis = Literal["rows", "cols"]
+LookSide = Literal["left", "right"]
+NearRange = Literal["first", "last"]
 _CHECKED_PIXELS = 4096
+_NOISE_FLOOR = 0.01
 
 
 class Window(NamedTuple):
@@ -60,6 +63,14 @@ class SarImage:
     """From the product's metadata."""
     range_axis: RangeAxis | None = None
     """The axis along which range runs after `oriented()`; None if unknown or geocoded."""
+    spacing: tuple[float, float] | None = None
+    """Metres on the ground between rows and between columns, after `oriented()`."""
+    look_side: LookSide | None = None
+    """The side of its track to which the radar looked."""
+    near_range: NearRange | None = None
+    """The end of the range axis that is nearer the radar. Shadows fall towards the other."""
+    noise: np.ndarray | None = None
+    """Thermal noise power, shaped as `data`, that is to be taken off the despeckled image."""
 
     @property
     def is_complex(self) -> bool:
@@ -99,7 +110,15 @@ class SarImage:
             return self
         valid = None if self.valid is None else self.valid.T
         data = self.data.swapaxes(1, 2)
-        return replace(self, data=data, valid=valid, transposed=False, georeference=None)
+        noise = None if self.noise is None else self.noise.swapaxes(1, 2)
+        return replace(
+            self, data=data, valid=valid, noise=noise, transposed=False, georeference=None
+        )
+
+
+def without_noise(intensity: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Never more than 20 dB under the noise, since zero would pass for nodata."""
+    return np.maximum(intensity - noise, _NOISE_FLOOR * noise, dtype=np.float32)
 
 
 def _checked(image: SarImage) -> SarImage:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pydantic import NonNegativeInt, field_validator
+from pydantic import NonNegativeInt, PositiveFloat, field_validator
 
 from sarforge.core.settings import Settings
 from sarforge.errors import suggest
@@ -25,6 +25,10 @@ class ReadOptions(Settings):
     """0-based (line, sample) of a Sentinel-1 crop in the swath whose annotation lies beside it."""
     range_axis: RangeAxis | None = None
     """Whether range runs down the "rows" or across the "cols" of a file that does not say."""
+    spacing: PositiveFloat | None = None
+    """Multilook or resample intensity to square pixels of this many metres on the ground."""
+    denoise: bool = False
+    """Subtract Sentinel-1's thermal noise: from detected pixels, or from a despeckled SLC."""
 
     @field_validator("pixels", "range_axis", mode="before")
     @classmethod

@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from sarforge.io.image import Georeference, PixelKind, RangeAxis, SarImage, Window
+from sarforge.io.image import (
+    Georeference,
+    LookSide,
+    NearRange,
+    PixelKind,
+    RangeAxis,
+    SarImage,
+    Window,
+)
+
+Pixels = tuple[np.ndarray, np.ndarray | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +29,7 @@ class Scene:
     shape: tuple[int, int, int]
     """(channels, rows, cols), in the file's axis order."""
     kind: PixelKind
-    read_window: Callable[[Window], tuple[np.ndarray, np.ndarray | None]]
+    read_window: Callable[[Window], Pixels]
     """Pixels (channels, rows, cols) of a window, and its validity (rows, cols) or None."""
     part: str = ""
     """Which scene of the product this is, such as "IW1-burst3"; empty for the only one."""
@@ -31,7 +41,7 @@ class Scene:
     tops_phase: Callable[[Window], np.ndarray] | None = None
     """The annotated TOPS ramp over a window, in radians: multiply by exp(−j·phase) to deramp."""
     calibration: Callable[[Window], np.ndarray] | None = None
-    """Factor over a window that turns stored amplitude into √σ⁰; broadcasts to the pixels."""
+    """Factor over a window that turns stored amplitude into √σ⁰ (see `backscatter`)."""
     verify: Callable[[], None] | None = None
     """Raises unless the product's files match checksums that are too slow to test on each read."""
     notes: tuple[str, ...] = ()
@@ -39,13 +49,30 @@ class Scene:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     range_axis: RangeAxis | None = None
     """The axis along which range runs after `SarImage.oriented`; None if unknown or geocoded."""
+    spacing: tuple[float, float] | None = None
+    """Metres on the ground between rows and between columns, after `SarImage.oriented`."""
+    slant_range_spacing: float | None = None
+    """Metres between range samples along the line of sight, for an image in the slant plane."""
+    look_side: LookSide | None = None
+    """The side of its track to which the radar looked."""
+    near_range: NearRange | None = None
+    """The end of the range axis that is nearer the radar. Shadows fall towards the other."""
+    backscatter: str = "σ⁰"
+    """What calibrated intensity measures: "σ⁰", "γ⁰" or "β⁰"."""
+    is_calibrated: bool = False
+    noise: Callable[[Window], np.ndarray] | None = None
+    """Thermal noise power over a window, in the units of the pixels' intensity."""
+    noise_is_pending: bool = False
+    """True if the user asked for `noise` to be removed, and that must wait for despeckling."""
 
     def noting(self, note: str) -> "Scene":
         return replace(self, notes=(*self.notes, note))
 
     def read(self, window: Window | None = None) -> SarImage:
         """A window as stored, or the whole scene. Only the whole carries the georeference."""
-        data, valid = self.read_window(window or Window(0, 0, *self.shape[1:]))
+        area = window or Window(0, 0, *self.shape[1:])
+        data, valid = self.read_window(area)
+        noise = self.noise(area) if self.noise and self.noise_is_pending else None
         return SarImage(
             data,
             self.kind,
@@ -58,4 +85,8 @@ class Scene:
             self.notes,
             self.sensor,
             self.range_axis,
+            self.spacing,
+            self.look_side,
+            self.near_range,
+            None if noise is None else np.broadcast_to(noise, data.shape),
         )

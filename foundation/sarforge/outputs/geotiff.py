@@ -13,6 +13,7 @@ from rasterio.errors import NotGeoreferencedWarning
 
 from sarforge.data.levels import Level
 from sarforge.data.tiling import Maps
+from sarforge.io.geocoding import for_warping
 from sarforge.io.image import Georeference, Window
 from sarforge.io.scene import Scene
 from sarforge.outputs.staging import staged
@@ -26,6 +27,7 @@ _CACHE_BYTES = 32 * 2**20
 def _placement(georeference: Georeference | None) -> dict[str, Any]:
     if georeference is None:
         return {}
+    georeference = for_warping(georeference)
     crs = CRS.from_wkt(georeference.crs) if georeference.crs else CRS()
     if georeference.transform:
         return {"crs": crs, "transform": rasterio.Affine(*georeference.transform)}

@@ -48,4 +48,4 @@ def redact(uri: Uri) -> str:
         return text
     text = _USER.sub(r"\1", text)
     is_signed = text.lower().startswith("http") or re.search(r"[?&]sig=", text)
-    return text.partition("?")[0] if is_signed else text
+    return re.sub(r"\?.*?(#/[^/]+)?$", r"\1", text, flags=re.DOTALL) if is_signed else text

@@ -47,6 +47,18 @@ RangeAxisOption = Annotated[
         help="Whether range runs down the rows or across the columns, if the file does not say.",
     ),
 ]
+SpacingOption = Annotated[
+    float | None,
+    typer.Option(
+        "--spacing", metavar="METRES", help="Multilook or resample to square pixels of this size."
+    ),
+]
+DenoiseFlag = Annotated[
+    bool,
+    typer.Option(
+        "--denoise", help="Remove Sentinel-1's thermal noise; from an SLC, after despeckling."
+    ),
+]
 
 
 def read_options(
@@ -56,6 +68,8 @@ def read_options(
     part: PartOption = None,
     calibrate: CalibrateFlag = False,
     range_axis: RangeAxisOption = None,
+    spacing: SpacingOption = None,
+    denoise: DenoiseFlag = False,
 ) -> "ReadOptions":
     """Each parameter is a flag, and a field of `ReadOptions`."""
     values = dict(locals())

@@ -1,8 +1,10 @@
 """Damaged and hostile files get a correct read or a clear error, and never reach the network."""
 
+import gzip
 import shutil
 import socket
 import struct
+import tarfile
 import threading
 import zipfile
 import zlib
@@ -40,6 +42,8 @@ CASES = {
     "manifest": ("a.SAFE/manifest.safe", "a.SAFE", False),
     "annotation": ("a.SAFE/annotation/s1a-iw1-vv-001.xml", "a.SAFE", True),
     "zip": ("rs2.zip", "rs2.zip", True),
+    "tar.gz": ("rs2.tar.gz", "rs2.tar.gz", True),
+    "netcdf": ("a.nc", "a.nc", False),
     "radarsat2": ("rs2/product.xml", "rs2", False),
 }
 
@@ -60,6 +64,10 @@ def archive(tmp_path_factory):
     products.write_polsarpro(folder / "S2", dict.fromkeys(["s11", "s12", "s21", "s22"], PIXELS[0]))
     products.write_safe(folder / "a.SAFE", PIXELS, bursts=1)
     zip_folder(products.write_radarsat2(folder / "rs2", PIXELS))
+    products.tar_folder(folder / "rs2")
+    with scipy.io.netcdf_file(folder / "a.nc", "w") as file:
+        file.createDimension("y", 12), file.createDimension("x", 10)
+        file.createVariable("Amplitude_VV", "f", ("y", "x"))[:] = GREY
     return folder
 
 
@@ -85,7 +93,19 @@ def test_a_cut_or_altered_file_gives_a_correct_read_or_a_clear_error(
 
 
 @pytest.mark.parametrize(
-    "name", ["a.npy", "a.015", "a.png", "a.jpg", "a.tif", "a.cos", "a.mat", "rs2.zip"]
+    "name",
+    [
+        "a.npy",
+        "a.015",
+        "a.png",
+        "a.jpg",
+        "a.tif",
+        "a.cos",
+        "a.mat",
+        "rs2.zip",
+        "rs2.tar.gz",
+        "a.nc",
+    ],
 )
 def test_empty_and_truncated_files_are_named_as_such(archive, tmp_path, name):
     content = (archive / name).read_bytes()
@@ -176,6 +196,28 @@ def _crowded_zip(path):
         bomb.filelist *= 20_001
 
 
+def _gzip(path):
+    header = tarfile.TarInfo("a.tif")
+    header.size = 2**30
+    path.write_bytes(gzip.compress(header.tobuf()) + gzip.compress(bytes(2**24)) * 64)
+
+
+def _crowded_tar(path):
+    path.write_bytes(gzip.compress(tarfile.TarInfo("a.tif").tobuf() * 20_001 + bytes(1024), 1))
+
+
+def _netcdf(path):
+    path.write_bytes(b"CDF\x01" + struct.pack(">III", 0, 10, 2**31))
+
+
+def _dimap(path):
+    path.write_text("<Dimap_Document>BEAM-DATAMODEL" + "<a>" * 600_000)
+
+
+def _stac(path):
+    path.write_text('{"stac_version": "1.0.0", "links": ' + "[" * 2_000_001)
+
+
 def _mat(path):
     packed = zlib.compress(struct.pack("<II", 14, 2**31) + bytes(1000))
     path.write_bytes(
@@ -211,6 +253,11 @@ def _wide_vrt(path):
         (_hdf5_loop, "loop"),
         (_zip, "limit of 200 times"),
         (_crowded_zip, "limit of 20,000 files"),
+        (_gzip, "limit of 200 times"),
+        (_crowded_tar, "limit of 20,000 files"),
+        (_netcdf, "over 500,000 entries"),
+        (_dimap, "limit of 500,000 tags"),
+        (_stac, "limit of 2,000,000 values"),
         (_mat, "limit of 512 MiB"),
         (_entities, "entities"),
         (_nested_xml, "limit of 500,000 tags"),

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import rasterio
 import scipy.io
+import zarr
 
 import sarforge
 from sarforge import storage
@@ -12,7 +13,7 @@ from sarforge.errors import ReadError
 from sarforge.io import ReadOptions, discover, open_scenes
 from sarforge.io.image import Window
 from support import products
-from support.products import iq, speckle, write_raster, zip_folder
+from support.products import iq, speckle, tar_folder, write_raster, zip_folder
 
 PIXELS = speckle(2, 24, 17)
 
@@ -35,6 +36,13 @@ def _iceye(path):
     with h5py.File(path, "w") as file:
         file["s_i"], file["s_q"] = iq(PIXELS[0]).transpose(2, 0, 1)
         file["calibration_factor"], file["local_incidence_angle"] = 0.08, np.full(17, 30.0)
+    return path
+
+
+def _zarr(path):
+    group = zarr.open_group(path, mode="w")
+    for name, layer in zip(("HH", "VV"), PIXELS, strict=True):
+        group.create_array(name, data=layer, chunks=(10, 10))
     return path
 
 
@@ -62,6 +70,9 @@ WRITERS = {
     "polsarpro": lambda d: _scattering(d / "a"),
     "safe": lambda d: products.write_safe(d / "a.SAFE", PIXELS, bursts=1),
     "safe zip": lambda d: zip_folder(products.write_safe(d / "a.SAFE", PIXELS, bursts=1)),
+    "tar": lambda d: tar_folder(products.write_radarsat2(d / "a", PIXELS), "w"),
+    "tar.gz": lambda d: tar_folder(products.write_safe(d / "a.SAFE", PIXELS, bursts=1)),
+    "zarr": lambda d: _zarr(d / "a.zarr"),
     "stored zip": lambda d: zip_folder(
         products.write_terrasarx(d / "a", PIXELS), zipfile.ZIP_STORED
     ),
@@ -73,7 +84,7 @@ def test_each_format_is_found_and_read_by_window_from_any_store(name, tmp_path, 
     (local := tmp_path / "local").mkdir()
     path, root = WRITERS[name](local), f"{store}/données #1 (50%)"
     for file in storage.list_files(local):
-        if path.suffix != ".zip" or file == path.name:
+        if path.suffix not in (".zip", ".tar", ".gz") or file == path.name:
             storage.write_bytes(f"{root}/{file}", (local / file).read_bytes())
     assert discover(root).products == (f"{root}/{path.name}",)
     (scene,) = open_scenes(f"{root}/{path.name}")
@@ -88,8 +99,9 @@ def test_each_format_is_found_and_read_by_window_from_any_store(name, tmp_path, 
         ("capella", ("HH",), "capella", 0.5 * 0.5**0.5),
         ("iceye", (), "iceye", 0.2),
         ("radarsat2", ("HH", "VV"), "radarsat-2", 1 / 4),
-        ("terrasarx", ("HH", "VV"), "terrasar-x", None),
-        ("cosmo", ("HH", "VV"), "cosmo-skymed", None),
+        ("terrasarx", ("HH", "VV"), "terrasar-x", 0.1),
+        ("cosmo", ("HH", "VV"), "cosmo-skymed", 0.1),
+        ("cosar", (), "terrasar-x", None),
     ],
 )
 def test_metadata_gives_polarisations_sensor_and_calibration(

@@ -10,12 +10,7 @@ from hypothesis import strategies as st
 import sarforge
 from sarforge.errors import DataError, ReadError
 from sarforge.io.image import SarImage, as_image
-from support.products import speckle, write_raster
-
-
-def power(looks=4.4, mean=0.05, shape=(1, 128, 128), seed=0):
-    return np.random.default_rng(seed).gamma(looks, mean / looks, shape).astype("f4")
-
+from support.products import power, speckle, write_raster
 
 DECIBELS = 10 * np.log10(power())
 

@@ -49,7 +49,8 @@ def _image_axes(source: Source, shape: tuple[int, ...]) -> int:
     return axis
 
 
-def array_bands(source: Source, array: Array) -> Bands:
+def array_bands(source: Source, array: Array, is_in_source: bool = True) -> Bands:
+    """Unless `is_in_source`, the source only describes the array, and its size proves nothing."""
     if not is_numeric(array.dtype):
         raise source.error(f"holds {array.dtype} values. Save the pixels as a numeric array.")
     if 0 in array.shape:
@@ -58,7 +59,8 @@ def array_bands(source: Source, array: Array) -> Bands:
     rows, cols = array.shape[axis : axis + 2]
     shape = (math.prod(array.shape) // (rows * cols), rows, cols)
     check_shape(source, shape)
-    check_expansion(source, shape, array.dtype)
+    if is_in_source:
+        check_expansion(source, shape, array.dtype)
     fields = array.dtype.names
     dtype = np.dtype(np.complex64) if fields else array.dtype.newbyteorder("=")
     whole = (slice(None),) * len(array.shape)
@@ -77,3 +79,9 @@ def complex_from(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     values = np.empty(real.shape, np.complex64)
     values.real, values.imag = real, imaginary
     return values
+
+
+def as_text(value: Any) -> str:
+    """An attribute's or dataset's first element, however it is stored; empty if it has none."""
+    first = next(iter(np.ravel(value)), "") if getattr(value, "shape", ()) is not None else ""
+    return (first.decode(errors="replace") if isinstance(first, bytes) else str(first)).strip()

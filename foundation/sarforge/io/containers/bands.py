@@ -14,7 +14,7 @@ MAX_BANDS = 16
 MAX_DECODED_BYTES = 512 * 2**20
 """Of anything that must be decoded in one piece: a picture, a MATLAB array, a tile."""
 MAX_EXPANSION = 10_000
-_EXPANSION_EXEMPT_BYTES = 256 * 2**20
+EXPANSION_EXEMPT_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,11 @@ class Bands:
             packings=tuple(self.packings[index] for index in indices) if self.packings else (),
         )
 
-    def masked(self, valid: Callable[[Window], np.ndarray]) -> "Bands":
+    def masked(self, valid: Callable[[Window], np.ndarray] | None) -> "Bands":
         """With one more mask. A pixel is valid where every mask says so."""
-        known = self.valid
-        return replace(self, valid=(lambda at: known(at) & valid(at)) if known else valid)
+        if (known := self.valid) is None or valid is None:
+            return replace(self, valid=known or valid)
+        return replace(self, valid=lambda window: known(window) & valid(window))
 
     def noting(self, note: str) -> "Bands":
         return replace(self, notes=(*self.notes, note))
@@ -71,10 +72,21 @@ def joined(source: Source, parts: Sequence[Bands]) -> Bands:
         read=lambda window: np.concatenate([part.read(window) for part in parts]),
         names=(),
         packings=tuple(packings),
+        georeference=next((part.georeference for part in parts if part.georeference), None),
     )
     for part in parts[1:]:
-        whole = whole.masked(part.valid) if part.valid else whole
+        whole = whole.masked(part.valid)
+    if len({str(part.nodata) for part in parts}) > 1:
+        whole = replace(whole, nodata=None)
+        for part in parts:
+            whole = whole.masked(_not_nodata(part))
     return whole
+
+
+def _not_nodata(bands: Bands) -> Callable[[Window], np.ndarray] | None:
+    if bands.nodata is None:
+        return None
+    return lambda window: (bands.read(window) != bands.nodata).all(axis=0)
 
 
 def check_shape(source: Source, shape: Sequence[int]) -> None:
@@ -95,7 +107,7 @@ def check_shape(source: Source, shape: Sequence[int]) -> None:
 def check_expansion(source: Source, shape: Sequence[int], dtype: np.dtype) -> None:
     """Compressed and sparse formats let a few bytes claim any number of pixels."""
     claimed = math.prod(shape) * dtype.itemsize
-    if claimed > _EXPANSION_EXEMPT_BYTES and claimed > MAX_EXPANSION * source.size:
+    if claimed > EXPANSION_EXEMPT_BYTES and claimed > MAX_EXPANSION * source.size:
         raise source.error(
             f"{source.size:,} bytes claim to hold {claimed / 2**20:,.0f} MiB of pixels, over the "
             f"limit of {MAX_EXPANSION:,} to 1. It is empty, or its header is damaged."

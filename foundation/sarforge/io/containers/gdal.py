@@ -29,9 +29,11 @@ from sarforge.io.containers.bands import (
 )
 from sarforge.io.containers.markup import MAX_XML_BYTES, read_xml
 from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.geocoding import world_file
 from sarforge.io.image import Georeference, Window
 
 _CACHE_BYTES = 256 * 2**20
+_NAMING_TAGS = ("POLARIMETRIC_INTERP", "NAME", "units")
 
 
 class _File(io.RawIOBase):
@@ -169,7 +171,11 @@ class Raster:
             return Georeference(dataset.crs and dataset.crs.to_wkt(), tuple(dataset.transform)[:6])
         points, crs = dataset.gcps
         gcps = tuple((p.row, p.col, p.x, p.y, p.z or 0.0) for p in points)
-        return Georeference(crs and crs.to_wkt(), gcps=gcps) if gcps else _world_file(self.source)
+        return (
+            Georeference(crs and crs.to_wkt(), gcps=gcps)
+            if gcps
+            else world_file(self.source, ".tfw", ".pgw")
+        )
 
     def bands(self, keep_alpha: bool = False) -> Bands:
         dataset, source = self.dataset, self.source
@@ -187,7 +193,7 @@ class Raster:
         with self.session():
             labels = zip(dataset.descriptions, dataset.units, strict=True)
             names = tuple(
-                " ".join(filter(None, [*label, dataset.tags(band).get("POLARIMETRIC_INTERP")]))
+                " ".join(filter(None, [*label, *map(dataset.tags(band).get, _NAMING_TAGS)]))
                 for band, label in enumerate(labels, 1)
             )
             bands = Bands(
@@ -219,15 +225,6 @@ def _mask_file(source: Source, shape: tuple[int, int, int]) -> Bands | None:
     if mask.shape[1:] != shape[1:]:
         raise file.error("its size differs from its raster's. Delete it, or make it again.")
     return mask
-
-
-def _world_file(source: Source) -> Georeference | None:
-    """Its six numbers place the first pixel's centre, where ours place its corner."""
-    if (file := source.sidecar(".tfw", ".pgw", ".wld", replacing=True)) is None:
-        return None
-    with file.parsing():
-        a, d, b, e, x, y = map(float, file.head.replace(b",", b".").split()[:6])
-    return Georeference(None, (a, b, x - (a + b) / 2, d, e, y - (d + e) / 2))
 
 
 def _ends_with_mask(bands: Bands) -> bool:

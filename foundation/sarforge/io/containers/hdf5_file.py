@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sarforge.io.containers.arrays import array_bands
+from sarforge.io.containers.arrays import array_bands, as_text
 from sarforge.io.containers.bands import MAX_DECODED_BYTES, Bands
 from sarforge.io.containers.source import RESTORE, Source
 
@@ -82,7 +82,6 @@ class Hdf5File:
         """Empty if there is no such dataset."""
         return "" if self.find(path) is None else as_text(self.values(path))
 
-
-def as_text(value: Any) -> str:
-    first = np.ravel(value)[0]
-    return (first.decode(errors="replace") if isinstance(first, bytes) else str(first)).strip()
+    def number(self, path: str) -> float:
+        """Zero if there is no such dataset."""
+        return 0.0 if self.find(path) is None else float(self.values(path).ravel()[0])

@@ -1,7 +1,9 @@
-"""XML metadata, within limits, and with no entity ever expanded or fetched."""
+"""XML and JSON metadata, within limits, and with no entity ever expanded or fetched."""
 
+import json
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -11,6 +13,7 @@ from sarforge.io.containers.source import RESTORE, Source
 
 MAX_XML_BYTES = 32 * 2**20
 MAX_XML_TAGS = 500_000
+MAX_JSON_VALUES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,3 +79,14 @@ def parse_xml(source: Source, content: bytes) -> Node:
 
 def read_xml(source: Source) -> Node:
     return parse_xml(source, source.content(MAX_XML_BYTES))
+
+
+def parse_json(source: Source, content: bytes) -> Any:
+    if sum(map(content.count, (b",", b"[", b"{"))) > MAX_JSON_VALUES:
+        raise source.error(f"its JSON has more than the limit of {MAX_JSON_VALUES:,} values.")
+    with source.parsing():
+        return json.loads(content)
+
+
+def read_json(source: Source) -> Any:
+    return parse_json(source, source.content(MAX_XML_BYTES))

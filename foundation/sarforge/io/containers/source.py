@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
+from urllib.parse import unquote
 
 from sarforge import storage
 from sarforge.errors import ReadError, SarforgeError
@@ -17,9 +18,13 @@ RESTORE = "Copy or download it again."
 
 
 class Source:
-    def __init__(self, uri: str, size: int | None = None) -> None:
+    def __init__(self, uri: str, size: int | None = None, has_sidecars: bool = True) -> None:
         self.uri = uri
-        self.name = uri.rpartition("/")[2]
+        is_link = uri.startswith(("http://", "https://"))
+        self.is_signed = is_link and "?" in uri
+        self.name = (unquote(uri.partition("?")[0]) if is_link else uri).rpartition("/")[2]
+        self.stem = posixpath.splitext(self.name)[0]
+        self._has_sidecars = has_sidecars and not self.is_signed  # a link may open one object only
         self.is_remote = storage.is_remote(uri)
         self._size = size
 
@@ -57,9 +62,15 @@ class Source:
         filesystem, path = storage.filesystem(self.uri)
 
         def fetch(start: int, end: int) -> bytes:
-            return storage.attempt(
+            content: bytes = storage.attempt(
                 self.uri, lambda: filesystem.cat_file(path, start=start, end=end)
             )
+            if len(content) > end - start:
+                raise self.error(
+                    "its server ignores requests for part of a file, so it cannot be read by "
+                    "window. Download it, or serve it with support for HTTP ranges."
+                )
+            return content
 
         return ranged_file(fetch, self.size)
 
@@ -80,23 +91,31 @@ class Source:
 
     def sibling(self, path: str) -> "Source":
         """The file at `path`, relative to this file's folder. It need not exist."""
-        folder = storage.absolute(self.uri).rpartition("/")[0]
+        uri, _, query = self.uri.partition("?") if self.is_signed else (self.uri, "", "")
+        folder = storage.absolute(uri).rpartition("/")[0]
         if not self.is_remote:
             return Source(f"{folder}/{path}")
         scheme, _, location = folder.partition("://")
         bucket, _, key = location.partition("/")
-        return Source(f"{scheme}://{bucket}{posixpath.normpath(f'/{key}/{path}')}")
+        # A token for a whole container, as Azure's are, opens its other files too.
+        target = posixpath.normpath(f"/{key}/{path}".replace("//", "/"))
+        return Source(f"{scheme}://{bucket}{target}{'?' * bool(query)}{query}")
+
+    def neighbours(self, folder: str = ".") -> list[str]:
+        """The names in a folder, which is given relative to this file's."""
+        return storage.list_names(self.sibling(folder).uri)
 
     def exists(self) -> bool:
         return storage.exists(self.uri) and not storage.is_folder(self.uri)
 
     def sidecar(self, *suffixes: str, replacing: bool = False) -> "Source | None":
         """The file named as this one plus a suffix; if `replacing`, also in place of its own."""
-        stems = [self.name, posixpath.splitext(self.name)[0]] if replacing else [self.name]
+        stems = [self.name, self.stem] if replacing else [self.name]
+        namesakes = self._namesakes if self._has_sidecars else set()
         for stem in dict.fromkeys(stems):
             for suffix in (*suffixes, *map(str.upper, suffixes)):
                 name = stem + suffix
-                listed = self._namesakes is None or name in self._namesakes
+                listed = namesakes is None or name in namesakes
                 if listed and name != self.name and (file := self.sibling(name)).exists():
                     return file
         return None
@@ -104,8 +123,6 @@ class Source:
     @cached_property
     def _namesakes(self) -> set[str] | None:
         """Names that could be sidecars, where one listing is cheaper than asking for each."""
-        if self.is_remote and "?" in self.name and self.uri.startswith("http"):
-            return set()  # a signed link opens one object only
         if not self.uri.startswith("s3://"):
             return None
         s3, path = storage.filesystem(self.uri)

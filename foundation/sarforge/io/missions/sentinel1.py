@@ -2,55 +2,31 @@
 
 import hashlib
 import posixpath
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
-from rasterio.crs import CRS
 
-from sarforge import storage
 from sarforge.io.containers.bands import Bands
 from sarforge.io.containers.gdal import Raster, open_tiff
 from sarforge.io.containers.markup import Node, read_xml
 from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.geocoding import from_points
 from sarforge.io.image import Georeference, Window
+from sarforge.io.missions import sentinel1_tables as tables
 from sarforge.io.missions.tops import burst_phase, seconds_between
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels import channels
-from sarforge.io.pixels.interpret import make_scene
+from sarforge.io.pixels.interpret import make_scene, slant_plane
+from sarforge.io.pixels.tables import Field, moved
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
 
-Field = Callable[[Window], np.ndarray]
 _IMAGE = "imageAnnotation/imageInformation"
-
-
-def _moved(field: Field, row: int, col: int) -> Field:
-    """`field`, seen from an image that starts at its (row, col)."""
-    return lambda window: field(window._replace(row=window.row + row, col=window.col + col))
-
-
-def _calibration(file: Source) -> Field:
-    """1/A over a window of the swath, where σ⁰ = |DN|²/A² and A is bilinear in its table."""
-
-    @cache
-    def table() -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-        vectors = read_xml(file).all("calibrationVectorList/calibrationVector")
-        lines = np.array([vector.number("line") for vector in vectors])
-        return lines, [(v.numbers("pixel"), v.numbers("sigmaNought")) for v in vectors]
-
-    def factor(window: Window) -> np.ndarray:
-        lines, vectors = table()
-        rows, cols = (np.arange(part.start, part.stop) for part in window.slices)
-        with file.parsing():
-            gains = np.array([np.interp(cols, *vector) for vector in vectors], np.float32)
-            position = np.interp(rows, lines, np.arange(len(lines)))
-        above = position.astype(int)
-        below, share = np.minimum(above + 1, len(lines) - 1), (position - above)[:, None]
-        return np.asarray(1 / (gains[above] + (gains[below] - gains[above]) * share.astype("f4")))
-
-    return factor
+_CROP_POINTS_A_SIDE = 5
 
 
 def _valid_samples(burst: Node, lines: int) -> Field:
@@ -71,20 +47,38 @@ def _control_points(annotation: Node, start: str, area: Window, row: int) -> Geo
 
     Rows come from times, since consecutive bursts overlap on the ground.
     """
-    line_s = annotation.number(f"{_IMAGE}/azimuthTimeInterval")
-    points = annotation.all("geolocationGrid/geolocationGridPointList/geolocationGridPoint")
-    gcps = tuple(
-        (
-            seconds_between(start, point.text("azimuthTime")) / line_s - row,
-            point.number("pixel") - area.col,
-            point.number("longitude"),
-            point.number("latitude"),
-            point.number("height"),
-        )
-        for point in points
-        if area.row - row <= point.number("line") <= area.row - row + _span(annotation)
+    line_s, first = annotation.number(f"{_IMAGE}/azimuthTimeInterval"), area.row - row
+    span, lines = _span(annotation), {}
+    for point in annotation.all("geolocationGrid/geolocationGridPointList/geolocationGridPoint"):
+        if first <= (line := point.number("line")) <= first + span:
+            at = seconds_between(start, point.text("azimuthTime")) / line_s - row
+            place = (point.number(name) for name in ("longitude", "latitude", "height"))
+            lines.setdefault(line, []).append((at, point.number("pixel") - area.col, *place))
+    if len(lines) < 2:
+        return None
+    whole = from_points(*np.concatenate(list(lines.values())).T)
+    if whole is None or area[2:] == (span, _swath_size(annotation)[1]):
+        return whole
+    # A fit over the whole swath would be pulled by terrain far from a crop.
+    grid = np.reshape(whole.gcps, (len(lines), -1, 5))
+    rows, cols = (np.linspace(0, side, _CROP_POINTS_A_SIDE) for side in area[2:])
+    across = np.array([[np.interp(cols, line[:, 1], of) for of in line.T] for line in grid])
+    points = [[np.interp(rows, column[0], values) for values in column[2:]] for column in across.T]
+    return from_points(rows, cols[:, None], *np.moveaxis(points, 1, 0))
+
+
+def _geometry(annotation: Node) -> dict[str, Any]:
+    azimuth, across, incidence = (
+        annotation.number(f"{_IMAGE}/{name}", 0)
+        for name in ("azimuthPixelSpacing", "rangePixelSpacing", "incidenceAngleMidSwath")
     )
-    return Georeference(CRS.from_epsg(4326).to_wkt(), gcps=gcps) if gcps else None
+    is_ground_range = annotation.text("adsHeader/productType") == "GRD"
+    spacing = (
+        {"spacing": (azimuth, across)}
+        if is_ground_range
+        else slant_plane(azimuth, across, incidence)
+    )
+    return spacing | {"range_axis": "cols", "look_side": "right", "near_range": "first"}
 
 
 def _span(annotation: Node) -> int:
@@ -111,8 +105,7 @@ def _scenes(
         name: annotation.text(f"adsHeader/{name}")
         for name in ("missionId", "productType", "mode", "swath")
     }
-    table = annotation.source.sibling(f"calibration/calibration-{annotation.source.name}")
-    calibration = _calibration(table) if table.exists() else None
+    calibration, noise = tables.calibration(annotation), tables.thermal_noise(annotation)
     (top, left), (_, rows, cols) = origin, bands.shape
 
     def scene(part: str, bands: Bands, area: Window, phase: Field | None = None) -> Scene:
@@ -125,10 +118,11 @@ def _scenes(
             part=part,
             polarisations=standard_name(annotation.text("adsHeader/polarisation")),
             sensor=f"sentinel-1-{header['mode']}-{header['productType']}".lower(),
-            range_axis="cols",
             tops_phase=phase,
-            calibration=calibration and _moved(calibration, area.row, area.col),
+            calibration=calibration and moved(calibration, area.row, area.col),
+            noise=noise and moved(noise, area.row, area.col),
             metadata=header,
+            **_geometry(annotation),
         )
 
     if not (bursts := annotation.all("swathTiming/burstList/burst")):
@@ -152,22 +146,22 @@ def _scenes(
         piece = replace(
             bands,
             shape=(bands.shape[0], area.rows, cols),
-            read=_moved(bands.read, first - top, 0),
-            valid=_moved(_valid_samples(burst, lines), row, left),
+            read=moved(bands.read, first - top, 0),
+            valid=moved(_valid_samples(burst, lines), row, left),
             georeference=_control_points(annotation, burst.text("azimuthTime"), area, row),
         )
-        phase = _moved(burst_phase(annotation, burst), row, left)
+        phase = moved(burst_phase(annotation, burst), row, left)
         scenes.append(scene(f"{header['swath']}-burst{index + 1}", piece, area, phase))
     return scenes
 
 
 def _annotation_beside(file: Source, is_crop: bool) -> Node | None:
     """The annotation of the same name; for a crop, the only one in its folder."""
-    stem = posixpath.splitext(file.name)[0]
-    names = [f"{stem}.xml", f"../annotation/{stem}.xml"]
+    names = [f"{file.stem}.xml", f"../annotation/{file.stem}.xml"]
     if is_crop:
-        listed = storage.list_names(file.sibling(".").uri)
-        found = [name for name in listed if name.startswith("s1") and name.endswith(".xml")]
+        found = [
+            name for name in file.neighbours() if name.startswith("s1") and name.endswith(".xml")
+        ]
         names += found if len(found) == 1 else []
     candidates = (file.sibling(name) for name in names)
     return next((read_xml(c) for c in candidates if c.exists() and b"<adsHeader>" in c.head), None)
@@ -176,11 +170,13 @@ def _annotation_beside(file: Source, is_crop: bool) -> Node | None:
 def from_tiff(raster: Raster, options: ReadOptions) -> list[Scene]:
     """A measurement file on its own. Empty unless its place in a swath is known."""
     file, origin = raster.source, options.crop_origin
-    if not (origin or file.name.lower().startswith("s1")):
+    if not (origin or re.fullmatch(r"s1.*|(iw|ew|s)\d?-[hv]{2}", file.stem, re.IGNORECASE)):
         return []
     annotation, bands = _annotation_beside(file, origin is not None), raster.bands()
     if origin is None:
         if annotation and bands.shape == (1, *_swath_size(annotation)) and bands.dtype.kind in "cu":
+            if tables.is_co_polarised(annotation):
+                bands = tables.without_border(bands, bands, annotation)
             return _scenes(file, bands, annotation, options)
         return []
     if annotation is None:
@@ -191,39 +187,59 @@ def from_tiff(raster: Raster, options: ReadOptions) -> list[Scene]:
 
 
 def _check_md5(checksums: Sequence[tuple[Source, str]]) -> None:
-    for file, expected in checksums:
+    for file, expected in (pair for pair in checksums if pair[1]):
         digest = hashlib.md5(usedforsecurity=False)
         with file.open() as content:
             while block := content.read(2**23):
                 digest.update(block)
-        if expected and digest.hexdigest() != expected.lower():
+        if digest.hexdigest() != expected.lower():
             raise file.error(f"fails the MD5 checksum in manifest.safe. {RESTORE}")
 
 
-def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
-    layers: dict[str, list[Scene]] = {}
-    checksums, absent = [], []
-    for stream in read_xml(source).all("dataObjectSection/dataObject/byteStream"):
+def _measurements(manifest: Source) -> tuple[list[tuple[Source, str]], list[str]]:
+    """Each image that is present with its MD5 sum, and the names of those that are absent."""
+    present, absent = [], []
+    for stream in read_xml(manifest).all("dataObjectSection/dataObject/byteStream"):
         path = next((link.get("@href") for link in stream.all("fileLocation")), "")
         folder, name = posixpath.split(posixpath.normpath(path))
-        stem, extension = posixpath.splitext(name)
-        if folder != "measurement" or extension.lower() not in (".tiff", ".tif"):
+        if folder != "measurement" or not name.lower().endswith((".tiff", ".tif")):
             continue
-        if not (file := source.sibling(f"measurement/{name}")).exists():
+        # AWS's bucket keeps only the swath and polarisation of each name, and recompresses.
+        short = re.sub(r"^s1\w-(\w+)-\w+-([hv]{2})-.*", r"\1-\2.tiff", name)
+        if (file := manifest.sibling(f"measurement/{name}")).exists():
+            present.append((file, stream.get("checksum")))
+        elif (file := manifest.sibling(f"measurement/{short}")).exists():
+            present.append((file, ""))
+        else:
             absent.append(name)  # people download only the swaths they need
-            continue
-        annotation = read_xml(source.sibling(f"annotation/{stem}.xml"))
+    return present, absent
+
+
+def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    present, absent = _measurements(source)
+    if not present:
+        raise source.error(
+            "its measurement folder holds no SLC or GRD image. Download it again."
+            if absent
+            else "lists no SLC or GRD image. SARForge does not read Sentinel-1's RAW, OCN or ETAD."
+        )
+    images = []
+    for file, _ in present:
+        annotation = read_xml(source.sibling(f"annotation/{file.stem}.xml"))
         bands = open_tiff(file).bands()
         if bands.shape != (1, *_swath_size(annotation)):
             raise file.error(f"its size differs from the one in its annotation. {RESTORE}")
+        images.append((file, bands, annotation))
+    co_polarised = next((bands for _, bands, of in images if tables.is_co_polarised(of)), None)
+    layers: dict[str, list[Scene]] = {}
+    for file, bands, annotation in images:
         with annotation.source.parsing():
+            if co_polarised:
+                bands = tables.without_border(bands, co_polarised, annotation)
             for scene in _scenes(file, bands, annotation, options):
                 layers.setdefault(scene.part, []).append(scene)
-        checksums.append((file, stream.get("checksum")))
-    if not layers:
-        raise source.error("its measurement folder holds no SLC or GRD image. Download it again.")
     notes = (f"Listed in the manifest but absent: {', '.join(absent)}.",) if absent else ()
-    verify = cache(partial(_check_md5, checksums))
+    verify = cache(partial(_check_md5, present))
     in_order = sorted(layers, key=lambda part: (part.partition("-")[0], len(part), part))
     stacked = (channels.stack(source, layers[part], options) for part in in_order)
     return [replace(scene, notes=scene.notes + notes, verify=verify) for scene in stacked]

@@ -10,14 +10,22 @@ from sarforge.errors import ReadError, suggest
 from sarforge.io.containers.source import Source
 from sarforge.io.image import RangeAxis, Window
 from sarforge.io.options import ReadOptions
+from sarforge.io.pixels.radiometry import calibrated, denoised
+from sarforge.io.pixels.resample import resampled
+from sarforge.io.pixels.tables import Field
 from sarforge.io.polarisation import in_standard_order
-from sarforge.io.scene import Scene
+from sarforge.io.scene import Pixels, Scene
 
-Pixels = tuple[np.ndarray, np.ndarray | None]
+
+def _grid(scene: Scene) -> tuple[str, ...] | None:
+    transform = scene.georeference and scene.georeference.transform
+    return tuple(f"{term:.9g}" for term in transform) if transform else None
 
 
 def can_stack(scenes: Sequence[Scene]) -> bool:
     alike = {(scene.shape, scene.kind, scene.transposed) for scene in scenes}
+    if len({_grid(scene) for scene in scenes} - {None}) > 1:
+        return False
     names = {scene.polarisations for scene in scenes if scene.polarisations}
     return len(alike) == 1 and scenes[0].shape[0] == 1 and len(names) == len(scenes)
 
@@ -37,25 +45,33 @@ def of_one_kind(
     return [s.noting(note) for s in open_all(options.model_copy(update={"pixels": "amplitude"}))]
 
 
+def _stacked(fields: Sequence[Field | None]) -> Field | None:
+    """None unless every channel has one."""
+    known = [field for field in fields if field]
+
+    def whole(window: Window) -> np.ndarray:
+        shape = (1, window.rows, window.cols)
+        return np.concatenate([np.broadcast_to(field(window), shape) for field in known])
+
+    return whole if len(known) == len(fields) else None
+
+
 def stack(source: Source, scenes: Sequence[Scene], options: ReadOptions) -> Scene:
     """One scene from one scene for each polarisation. Unwanted ones are never read."""
     if len(scenes) == 1:
         return replace(scenes[0], source=str(source))
     if not can_stack(scenes):
-        raise source.error("its polarisations differ in size or kind. Read their files one by one.")
+        raise source.error(
+            "its polarisations differ in size, place or kind. Read their files one by one."
+        )
     by_name = {scene.polarisations[0]: scene for scene in scenes}
     names = in_standard_order(set(options.polarisations) & set(by_name) or by_name)
     layers = [by_name[name] for name in names]
-    calibrations = [layer.calibration for layer in layers if layer.calibration]
 
     def read_window(window: Window) -> Pixels:
         data, masks = zip(*(layer.read_window(window) for layer in layers), strict=True)
         known = [mask for mask in masks if mask is not None]
         return np.concatenate(data), np.logical_and.reduce(known) if known else None
-
-    def calibration(window: Window) -> np.ndarray:
-        shape = (1, window.rows, window.cols)
-        return np.concatenate([np.broadcast_to(factor(window), shape) for factor in calibrations])
 
     def verify() -> None:
         for layer in layers:
@@ -69,7 +85,8 @@ def stack(source: Source, scenes: Sequence[Scene], options: ReadOptions) -> Scen
         shape=(len(layers), *layers[0].shape[1:]),
         read_window=read_window,
         polarisations=tuple(names),
-        calibration=calibration if len(calibrations) == len(layers) else None,
+        calibration=_stacked([layer.calibration for layer in layers]),
+        noise=_stacked([layer.noise for layer in layers]),
         notes=tuple(dict.fromkeys(note for layer in layers for note in layer.notes)),
     )
 
@@ -89,35 +106,24 @@ def _with_polarisations(scene: Scene, wanted: tuple[str, ...]) -> Scene | None:
     if not set(wanted) <= set(scene.polarisations):
         return None
     indices = [scene.polarisations.index(name) for name in wanted]
-    whole = scene.calibration
 
     def read_window(window: Window) -> Pixels:
         data, valid = scene.read_window(window)
         return data[indices], valid
 
-    def calibration(window: Window) -> np.ndarray:
-        assert whole is not None
-        return np.broadcast_to(whole(window), (scene.shape[0], window.rows, window.cols))[indices]
+    def picked(field: Field | None) -> Field | None:
+        return field and (
+            lambda at: np.broadcast_to(field(at), (scene.shape[0], at.rows, at.cols))[indices]
+        )
 
     return replace(
         scene,
         shape=(len(wanted), *scene.shape[1:]),
         read_window=read_window,
         polarisations=wanted,
-        calibration=calibration if whole else None,
+        calibration=picked(scene.calibration),
+        noise=picked(scene.noise),
     )
-
-
-def _calibrated(scene: Scene) -> Scene:
-    if (calibration := scene.calibration) is None:
-        raise ReadError(f"{scene.source}: carries no σ⁰ calibration. Leave out --calibrate.")
-
-    def read_window(window: Window) -> Pixels:
-        data, valid = scene.read_window(window)
-        return data * calibration(window).astype(np.float32, copy=False), valid
-
-    calibrated = replace(scene, read_window=read_window, calibration=None)
-    return calibrated.noting("Calibrated: intensity is σ⁰.")
 
 
 def _with_range_axis(scene: Scene, axis: RangeAxis) -> Scene:
@@ -146,4 +152,9 @@ def choose(scenes: list[Scene], options: ReadOptions) -> list[Scene]:
             )
     if options.range_axis:
         scenes = [_with_range_axis(scene, options.range_axis) for scene in scenes]
-    return [_calibrated(scene) for scene in scenes] if options.calibrate else scenes
+    if options.calibrate:
+        scenes = [calibrated(scene) for scene in scenes]
+    if options.spacing:
+        scenes = [resampled(scene, options.spacing) for scene in scenes]
+    # Last, since few means of many looks fall under the noise, and many single looks do.
+    return [denoised(scene) for scene in scenes] if options.denoise else scenes

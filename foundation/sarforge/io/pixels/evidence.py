@@ -1,6 +1,5 @@
 """What real bands hold, judged from their names and values where no metadata says."""
 
-import posixpath
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -116,8 +115,8 @@ def _linear_kind(bands: Bands, sample: Sample) -> tuple[PixelKind, str]:
 
 def _kind_from_file_name(source: Source, bands: Bands, sample: Sample) -> PixelKind | None:
     """Only for floats whose values agree: a file's name often outlives a conversion."""
-    stem = [posixpath.splitext(source.name)[0]]
-    kind = names.unit_in(stem) or ("intensity" if names.name_backscatter(stem) else None)
+    stem = [source.stem]
+    kind = names.unit_in(stem) or ("intensity" if names.backscatter_in(stem) else None)
     if kind is None or bands.dtype.kind != "f" or values.contradiction(sample.values, kind):
         return None
     is_paired = len(sample.values) == 2 and sample.values.size and values.is_iq(*sample.values)
@@ -155,7 +154,7 @@ def decide_kind(source: Source, bands: Bands, stated: PixelKind | None) -> tuple
     sample, kind, origin = Sample(bands), stated, "is to be read as"
     if kind is None:
         kind, origin = names.unit_in(bands.names), "has bands named as"
-    if kind is None and names.name_backscatter(bands.names):
+    if kind is None and names.backscatter_in(bands.names):
         if not sample.values.size or not all(map(values.is_db, sample.values)):
             kind = "intensity"
     elif kind is None and (named := _kind_from_file_name(source, bands, sample)):

@@ -1,27 +1,30 @@
 """From stored bands to a scene: one convention for kind, polarisations and nodata."""
 
-import posixpath
 import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from sarforge.io import geocoding
 from sarforge.io.containers.arrays import complex_from
-from sarforge.io.containers.bands import Bands
+from sarforge.io.containers.bands import Bands, without_alpha
 from sarforge.io.containers.source import Source
-from sarforge.io.image import Georeference, PixelKind, Window
+from sarforge.io.image import PixelKind, Window
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels import evidence, names
 from sarforge.io.pixels.values import is_fill
 from sarforge.io.polarisation import band_polarisation, polarisation_in
 from sarforge.io.scene import Scene
 
+_WIDEST_PIXEL_M = 50_000
+"""Products write 99999 where they do not know a spacing."""
+
 
 def _polarisations(source: Source, labels: tuple[str, ...], channels: int) -> tuple[str, ...]:
     found = [band_polarisation(label) for label in labels]
     if channels == 1 and not any(found):
-        found = [polarisation_in(posixpath.splitext(source.name)[0])]
+        found = [polarisation_in(source.stem)]
     distinct = tuple(dict.fromkeys(filter(None, found)))
     return distinct if len(distinct) == channels else ()
 
@@ -47,8 +50,7 @@ def _radar_only(bands: Bands) -> Bands:
     dropped = {index: name for index, name in enumerate(bands.names) if index not in kept}
     for index, name in dropped.items():
         if names.words_of(name) in ({"data", "mask"}, {"datamask"}, {"alpha"}):
-            mask = bands.only([index])
-            radar = radar.masked(lambda window, read=mask.read: read(window)[0].real > 0)  # type: ignore[misc]
+            radar = radar.masked(without_alpha(bands.only([0, index])).valid)
     listed = ", ".join(name.strip() or f"band {index + 1}" for index, name in dropped.items())
     return (
         radar.noting(f"Left out, as no radar channel or a copy of one: {listed}.")
@@ -57,7 +59,10 @@ def _radar_only(bands: Bands) -> Bands:
     )
 
 
-def _unpacked(bands: Bands) -> Bands:
+def unpacked(bands: Bands, always: bool = False) -> Bands:
+    """With the declared scale and offset applied; if `always`, as floats with NaN at nodata."""
+    if not (always or set(bands.packings) - {(1, 0)}) or bands.dtype.kind == "c":
+        return bands
     scales, offsets = np.array(bands.packings, np.float32).T[..., None, None]
 
     def read(window: Window) -> np.ndarray:
@@ -65,9 +70,9 @@ def _unpacked(bands: Bands) -> Bands:
         missing = (stored == bands.nodata) | is_fill(stored)
         return np.where(missing, np.float32("nan"), stored.astype(np.float32) * scales + offsets)
 
-    unpacked = replace(bands, dtype=np.dtype(np.float32), read=read, nodata=None, packings=())
+    floats = replace(bands, dtype=np.dtype(np.float32), read=read, nodata=None, packings=())
     rules = " and ".join(f"× {a:g} + {b:g}" for a, b in dict.fromkeys(bands.packings))
-    return unpacked.noting(f"Values are stored {rules}, as the file declares.")
+    return floats.noting(f"Values are stored {rules}, as the file declares.")
 
 
 def _missing(data: np.ndarray, kind: PixelKind, nodata: float | None) -> np.ndarray | None:
@@ -85,9 +90,36 @@ def _missing(data: np.ndarray, kind: PixelKind, nodata: float | None) -> np.ndar
     return np.logical_or.reduce(marks) if marks else None
 
 
-def is_map_grid(place: Georeference | None) -> bool:
-    """Whether the pixels were resampled to north up, so that neither axis is range."""
-    return bool(place and place.transform and place.transform[1] == place.transform[3] == 0)
+def _geometry(bands: Bands, facts: dict[str, Any]) -> dict[str, Any]:
+    """The map's spacing replaces the radar's in a geocoded image, which has no range axis."""
+    spacing = facts.get("spacing")
+    if spacing is not None and not all(0 < side < _WIDEST_PIXEL_M for side in spacing):
+        spacing = None
+    if mapped := geocoding.spacing_of(bands.georeference, *bands.shape[1:]):
+        mapped = mapped[::-1] if facts.get("transposed") else mapped
+    side = str(facts.get("look_side")).lower()
+    geometry = {
+        "spacing": spacing or mapped,
+        "look_side": side if side in ("left", "right") else None,
+    }
+    if geocoding.is_north_up(bands.georeference) and not facts.get("transposed"):
+        unknown = dict.fromkeys(["range_axis", "near_range", "slant_range_spacing"])
+        geometry |= unknown | {"spacing": mapped or spacing}
+    return geometry
+
+
+def slant_plane(azimuth_m: float, slant_range_m: float, incidence_deg: float) -> dict[str, Any]:
+    """The spacing of an image in the slant plane, as facts of a scene. Zero stands for unknown."""
+    sine = np.sin(np.radians(incidence_deg)) if 0 < incidence_deg < 90 else 1
+    return {
+        "spacing": (float(azimuth_m), float(slant_range_m / sine)),
+        "slant_range_spacing": float(slant_range_m) or None,
+    }
+
+
+def zero_is_nodata(bands: Bands) -> Bands:
+    """For detected products, whose providers fill with zero and need not declare it."""
+    return replace(bands, nodata=0) if bands.nodata is None and bands.dtype.kind != "c" else bands
 
 
 def make_scene(
@@ -106,8 +138,13 @@ def make_scene(
     bands = replace(bands, nodata=None if nodata is None or np.isnan(nodata) else nodata)
     if kind is None:
         bands = _radar_only(bands)
-    if set(bands.packings) - {(1, 0)} and bands.dtype.kind != "c":
-        bands = _unpacked(bands)
+        is_chosen = options.pixels or options.part
+        if bands.names and all(map(names.is_ancillary, bands.names)) and not is_chosen:
+            raise source.error(
+                f"holds no radar image, only: {', '.join(bands.names)}. "
+                "If these are radar returns, say of which kind with --pixels."
+            )
+    bands = unpacked(bands)
     if bands.dtype.kind == "c":
         kind = "complex"
     elif kind is None:
@@ -137,21 +174,21 @@ def make_scene(
     facts["polarisations"] = facts.get("polarisations") or _polarisations(
         source, bands.names, channels
     )
-    if facts.get("range_axis") and is_map_grid(bands.georeference):
-        facts["range_axis"] = None
+    if backscatter := names.backscatter_in(bands.names):
+        facts = {"is_calibrated": True, "backscatter": backscatter} | facts
     return Scene(
         str(source),
         format,
         (channels, rows, cols),
         kind,
         read_window,
-        georeference=bands.georeference,
+        georeference=geocoding.well_posed(bands.georeference),
         notes=bands.notes,
-        **facts,
+        **facts | _geometry(bands, facts),
     )
 
 
 def sensor_name(platform: str) -> str | None:
     """One name for a constellation: "Umbra-05" is "umbra", and "ICEYE-X9" is "iceye"."""
     name = re.sub(r"[^a-z0-9]+", "-", platform.lower()).strip("-")
-    return re.sub(r"^(umbra|capella|iceye|rcm)\b.*", r"\1", name) or None
+    return re.sub(r"^(umbra|capella|iceye|rcm|sentinel-1)[a-z]?\b.*", r"\1", name) or None

@@ -12,12 +12,12 @@ _UNITS: dict[PixelKind, set[str]] = {
     "intensity": {"intensity", "power", "pwr"},
 }
 # These are powers, but a file may keep such a name after its values were turned to dB.
-_BACKSCATTER = {"sigma0", "gamma0", "beta0"}
+_BACKSCATTER = {"sigma0": "σ⁰", "gamma0": "γ⁰", "beta0": "β⁰"}
 _IN_PHASE, _QUADRATURE = {"i", "real", "re"}, {"q", "imag", "imaginary", "im"}
 _ANCILLARY = {
     "alpha", "angle", "anisotropy", "area", "coh", "coherence", "date", "dem", "elevation",
-    "entropy", "inc", "incidence", "lat", "latitude", "layover", "lia", "linci", "lon",
-    "longitude", "mask", "phase", "qa", "ratio", "rvi", "shadow", "slope",
+    "entropy", "ifg", "inc", "incidence", "incident", "lat", "latitude", "layover", "lia",
+    "linci", "lon", "longitude", "mask", "phase", "qa", "ratio", "rvi", "shadow", "slope",
 }  # fmt: skip
 
 
@@ -32,6 +32,8 @@ def unit_in(names: Sequence[str]) -> PixelKind | None:
     words = [words_of(name) for name in names]
     if not words:
         return None
+    if all(re.match(r"[CT](11|22|33|44)\b", name) for name in names):
+        words = [band | {"intensity"} for band in words]  # the diagonal of a polarimetric matrix
     if (
         len(words) % 2 == 0
         and all(band & _IN_PHASE for band in words[::2])
@@ -41,15 +43,22 @@ def unit_in(names: Sequence[str]) -> PixelKind | None:
     return next((kind for kind, known in _UNITS.items() if all(b & known for b in words)), None)
 
 
-def name_backscatter(names: Sequence[str]) -> bool:
-    """Whether every name says σ⁰, γ⁰ or β⁰."""
-    return bool(names) and all(words_of(name) & _BACKSCATTER for name in names)
+def backscatter_in(names: Sequence[str]) -> str | None:
+    """Which of σ⁰, γ⁰ and β⁰ every name says."""
+    words = [words_of(name) for name in names]
+    found = (sign for word, sign in _BACKSCATTER.items() if all(word in band for band in words))
+    return next(found, None) if names else None
+
+
+def is_form(word: str) -> bool:
+    """Whether a word says in what form pixels are stored, as "i", "Sigma0" and "dB" do."""
+    return words_of(word) <= _IN_PHASE.union(_QUADRATURE, _BACKSCATTER, *_UNITS.values())
 
 
 def is_ancillary(name: str) -> bool:
     """Whether a band so named holds something other than radar returns, such as an angle."""
     words = words_of(name)
-    return bool(words & _ANCILLARY and not words & _BACKSCATTER) or "ratio" in words
+    return bool(words & _ANCILLARY and not backscatter_in([name])) or "ratio" in words
 
 
 def _iq_pairs(names: Sequence[str], indices: Sequence[int]) -> list[int]:
@@ -81,10 +90,10 @@ def radar_bands(names: Sequence[str]) -> list[int]:
         return pairs
     forms: dict[tuple[object, ...], list[int]] = {}
     for index in kept:
-        form = unit_in([names[index]]) or "intensity", *(words_of(names[index]) & _BACKSCATTER)
+        form = unit_in([names[index]]) or "intensity", backscatter_in([names[index]])
         forms.setdefault(form, []).append(index)
     wanted = {band_polarisation(names[index]) for index in kept}
-    for form in sorted(forms, key=lambda form: form[1:] == ()):  # calibrated bands first
+    for form in sorted(forms, key=lambda form: form[1] is None):  # calibrated bands first
         if None not in wanted and {band_polarisation(names[i]) for i in forms[form]} == wanted:
             return forms[form]
     return kept or list(range(len(names)))

@@ -11,12 +11,13 @@ import numpy as np
 from sarforge.io.containers.arrays import Array, is_numeric
 from sarforge.io.containers.hdf5_file import Hdf5File
 from sarforge.io.containers.source import Source
-from sarforge.io.missions import cosmo, iceye, nisar
+from sarforge.io.missions import cosmo, iceye, nisar, opera
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.variables import Variable, open_variables
+from sarforge.io.readers import netcdf
 from sarforge.io.scene import Scene
 
-PROVIDERS = (nisar, iceye, cosmo)
+PROVIDERS = (nisar, opera, iceye, cosmo, netcdf)
 """Each has `from_hdf5(file, options)`, which gives no scene for another provider's file."""
 _MAX_DEPTH = 6
 _MAX_OBJECTS = 2000

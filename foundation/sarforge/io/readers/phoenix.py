@@ -1,6 +1,7 @@
 """MSTAR's Phoenix format: a text header, then big-endian magnitudes, then phases."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
 
@@ -8,13 +9,11 @@ from sarforge.io.containers.arrays import complex_from
 from sarforge.io.containers.bands import MAX_DECODED_BYTES, check_shape, in_memory
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.options import ReadOptions
-from sarforge.io.pixels.interpret import make_scene
+from sarforge.io.pixels.interpret import make_scene, slant_plane
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
 
 _END = b"[EndofPhoenixHeader]"
-_RANGE_AXES = {"bottom": "rows", "top": "rows", "left": "cols", "right": "cols"}
-"""By the side on which the radar stands. The pixels stay as stored, like MSTAR's JPEGs."""
 
 
 def _header(source: Source) -> dict[str, str]:
@@ -23,6 +22,20 @@ def _header(source: Source) -> dict[str, str]:
         raise source.error(f"truncated or damaged: its Phoenix header has no end. {RESTORE}")
     pairs = (line.partition("=") for line in text.decode("latin-1").splitlines())
     return {key.strip(): value.strip() for key, equals, value in pairs if equals}
+
+
+def _geometry(header: dict[str, str]) -> dict[str, Any]:
+    """The pixels stay as stored, like MSTAR's JPEGs, though range runs along the rows."""
+    side = header.get("RadarPosition", "").lower()
+    keys = ("CrossRangePixelSpacing", "RangePixelSpacing", "MeasuredDepression")
+    across, along, depression = (float(header.get(key) or 0) for key in keys)
+    if side not in ("top", "bottom", "left", "right"):
+        return {}
+    geometry = slant_plane(across, along, 90 - depression)
+    geometry["near_range"] = "first" if side in ("top", "left") else "last"
+    if side in ("left", "right"):
+        return geometry | {"range_axis": "cols"}
+    return geometry | {"range_axis": "rows", "spacing": geometry["spacing"][::-1]}
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
@@ -53,6 +66,5 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         phase = phase * np.float32(2 * np.pi / 4096)
     bands = in_memory(complex_from(magnitude * np.cos(phase), magnitude * np.sin(phase)))
     polarisations = standard_name(header.get("Polarization", ""))
-    axis = _RANGE_AXES.get(header.get("RadarPosition", "").lower())
-    facts = {"sensor": "mstar", "polarisations": polarisations, "metadata": header}
-    return [make_scene(source, "MSTAR Phoenix", bands, options, None, range_axis=axis, **facts)]
+    facts: dict[str, Any] = {"sensor": "mstar", "polarisations": polarisations, "metadata": header}
+    return [make_scene(source, "MSTAR Phoenix", bands, options, **facts | _geometry(header))]

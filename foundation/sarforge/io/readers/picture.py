@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from PIL import BmpImagePlugin, ImageFile, JpegImagePlugin, PngImagePlugin
@@ -13,7 +14,8 @@ from sarforge.io.containers.bands import (
     in_memory,
     without_alpha,
 )
-from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.containers.source import HEAD_BYTES, RESTORE, Source
+from sarforge.io.geocoding import world_file
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
@@ -23,6 +25,7 @@ _DECODERS: dict[bytes, Callable[[io.BytesIO], ImageFile.ImageFile]] = {
     b"\x89": PngImagePlugin.PngImageFile,
     b"B": BmpImagePlugin.BmpImageFile,
 }
+_WORLD_FILES = {"JPEG": ".jgw", "PNG": ".pgw", "BMP": ".bpw"}
 _MAX_CLASS_COLOURS = 32
 _JPEG_TINT = 3
 # JPEG spends at least a bit on each 8 × 8 block, and its decoder pads a short file with grey.
@@ -73,4 +76,8 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         bands = Raster(source, "PNG").bands()  # Pillow would cut 16-bit colour to 8 bits
     else:
         bands = _decode(picture)
+    # Asking a store for the sidecars of every small chip would double its requests.
+    if not bands.georeference and (not source.is_remote or len(content) > HEAD_BYTES):
+        place = world_file(source, _WORLD_FILES[str(picture.format)])
+        bands = replace(bands, georeference=place)
     return [make_scene(source, str(picture.format), bands, options)]

@@ -1,7 +1,7 @@
 """SICD in NITF, as Umbra, Capella, ICEYE and others deliver it. Its rows run along range."""
 
-import logging
 from collections.abc import Callable
+from typing import Any
 
 import jbpy
 import numpy as np
@@ -9,34 +9,18 @@ from numpy.polynomial.polynomial import polygrid2d
 
 from sarforge.io.containers.arrays import complex_from
 from sarforge.io.containers.bands import Bands, check_shape
-from sarforge.io.containers.markup import MAX_XML_BYTES, Node, parse_xml
+from sarforge.io.containers.markup import Node
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.containers.strided import StridedArray
+from sarforge.io.geocoding import from_points
 from sarforge.io.image import Georeference, Window
 from sarforge.io.options import ReadOptions
-from sarforge.io.pixels.interpret import make_scene, sensor_name
+from sarforge.io.pixels.interpret import make_scene, sensor_name, slant_plane
 from sarforge.io.polarisation import standard_name
 from sarforge.io.scene import Scene
 
 _COMPONENTS = {"RE32F_IM32F": ">f4", "RE16I_IM16I": ">i2", "AMP8I_PHS8I": "u1"}
-_FILE_LENGTH_FIELD = slice(342, 354)
 _MAX_POLYNOMIAL_ORDER = 32
-# It logs each header field that strays from the profile, as real products' fields do.
-logging.getLogger("jbpy").setLevel(logging.CRITICAL)
-
-
-def _metadata(source: Source, nitf: jbpy.Jbp) -> Node:
-    for extension in nitf["DataExtensionSegments"]:
-        data = extension["DESDATA"]
-        with source.open() as file:
-            file.seek(data.get_offset())
-            content = file.read(min(data.size, MAX_XML_BYTES))
-        if b"urn:SICD" in content[:4096]:
-            source.limit(data.size, MAX_XML_BYTES, "its XML")
-            return parse_xml(source, content)
-    raise source.error(
-        "is a NITF file but not a SICD. Convert it with `gdal_translate` to GeoTIFF."
-    )
 
 
 def _bands(source: Source, nitf: jbpy.Jbp, sicd: Node) -> Bands:
@@ -77,14 +61,12 @@ def _bands(source: Source, nitf: jbpy.Jbp, sicd: Node) -> Bands:
 
 
 def _corners(sicd: Node, rows: int, cols: int) -> Georeference | None:
-    from rasterio.crs import CRS
-
     places = {"1": (0, 0), "2": (0, cols - 1), "3": (rows - 1, cols - 1), "4": (rows - 1, 0)}
-    gcps = tuple(
-        (*places[corner.text("@index")[0]], corner.number("Lon"), corner.number("Lat"), 0.0)
+    points = [
+        (*places[corner.text("@index")[0]], corner.number("Lon"), corner.number("Lat"))
         for corner in sicd.all("GeoData/ImageCorners/ICP")
-    )
-    return Georeference(CRS.from_epsg(4326).to_wkt(), gcps=gcps) if gcps else None
+    ]
+    return from_points(*np.transpose(points)) if points else None
 
 
 def _calibration(sicd: Node) -> Callable[[Window], np.ndarray] | None:
@@ -108,11 +90,19 @@ def _calibration(sicd: Node) -> Callable[[Window], np.ndarray] | None:
     return factor
 
 
-def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
-    source.require_bytes(int(source.head[_FILE_LENGTH_FIELD]))
-    with source.open() as file:
-        nitf = jbpy.Jbp().load(file)  # type: ignore[arg-type]
-    sicd = _metadata(source, nitf)
+def _geometry(sicd: Node) -> dict[str, Any]:
+    azimuth, across = (sicd.number(f"Grid/{axis}/SS", 0) for axis in ("Col", "Row"))
+    geometry = {
+        "range_axis": "cols",
+        "near_range": "first",
+        "look_side": {"L": "left", "R": "right"}.get(sicd.get("SCPCOA/SideOfTrack")),
+    }
+    if sicd.get("Grid/ImagePlane") == "GROUND":
+        return geometry | {"spacing": (azimuth, across)}
+    return geometry | slant_plane(azimuth, across, 90 - sicd.number("SCPCOA/GrazeAng", 0))
+
+
+def from_nitf(source: Source, nitf: jbpy.Jbp, sicd: Node, options: ReadOptions) -> list[Scene]:
     collector = sicd.get("CollectionInfo/CollectorName")
     scene = make_scene(
         source,
@@ -120,10 +110,10 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         _bands(source, nitf, sicd),
         options,
         transposed=True,
-        range_axis="cols",
         polarisations=standard_name(sicd.get("ImageFormation/TxRcvPolarizationProc")),
         sensor=sensor_name(collector),
         calibration=_calibration(sicd),
         metadata={"collector": collector, "mode": sicd.get("CollectionInfo/RadarMode/ModeType")},
+        **_geometry(sicd),
     )
     return [scene]

@@ -1,16 +1,17 @@
 """TIFF, GeoTIFF and BigTIFF."""
 
 import zlib
+from collections.abc import Callable
 from functools import partial
 
 from rasterio.enums import Compression
 
-from sarforge.io.containers.bands import MAX_DECODED_BYTES
+from sarforge.io.containers.bands import MAX_DECODED_BYTES, Bands
 from sarforge.io.containers.gdal import Raster, open_tiff
 from sarforge.io.containers.source import RESTORE, Source
-from sarforge.io.missions import capella, sentinel1
+from sarforge.io.missions import analysis_ready, capella, iceye, sentinel1
 from sarforge.io.options import ReadOptions
-from sarforge.io.pixels.interpret import make_scene
+from sarforge.io.readers import dimap
 from sarforge.io.scene import Scene
 
 
@@ -27,11 +28,17 @@ def _check_deflated_blocks(raster: Raster) -> None:
                 raise source.error(f"the block at byte {offset:,} fails its checksum. {RESTORE}")
 
 
-def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+def open_scenes(
+    source: Source, options: ReadOptions, described: Callable[[Bands], Bands] | None = None
+) -> list[Scene]:
+    """`described` adds what a catalogue says of the bands."""
     raster = open_tiff(source)
-    for provider in (capella, sentinel1):
+    for provider in (capella, iceye, sentinel1):
         if scenes := provider.from_tiff(raster, options):
-            return scenes
-    is_deflated = raster.dataset.compression == Compression.deflate
-    verify = partial(_check_deflated_blocks, raster) if is_deflated else None
-    return [make_scene(source, "GeoTIFF", raster.bands(), options, verify=verify)]
+            return list(scenes)
+    bands, facts = dimap.described_tiff(source, raster.bands())
+    bands = described(bands) if described else bands
+    if raster.dataset.compression == Compression.deflate:
+        facts["verify"] = partial(_check_deflated_blocks, raster)
+    tags = raster.dataset.tags()
+    return [analysis_ready.make_raster_scene(source, "GeoTIFF", bands, tags, options, **facts)]

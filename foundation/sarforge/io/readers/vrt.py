@@ -17,6 +17,7 @@ from sarforge.io.containers.bands import Bands, check_shape, joined, without_alp
 from sarforge.io.containers.markup import Node, read_xml
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.containers.strided import StridedArray
+from sarforge.io.geocoding import wkt_of
 from sarforge.io.image import Georeference, Window
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.interpret import make_scene
@@ -192,7 +193,7 @@ def _mosaic_band(band: Node, dtype: np.dtype, rows: int, cols: int, opener: Open
 def _georeference(root: Node) -> Georeference | None:
     if root.get("GeoTransform"):
         c, a, b, f, d, e = root.numbers("GeoTransform").tolist()
-        return Georeference(_as_wkt(root.get("SRS")), (a, b, c, d, e, f))
+        return Georeference(wkt_of(root.get("SRS")), (a, b, c, d, e, f))
     for points in root.all("GCPList"):
         gcps = tuple(
             (
@@ -204,17 +205,8 @@ def _georeference(root: Node) -> Georeference | None:
             )
             for p in points.all("GCP")
         )
-        return Georeference(_as_wkt(points.get("@Projection")), gcps=gcps)
+        return Georeference(wkt_of(points.get("@Projection")), gcps=gcps)
     return None
-
-
-def _as_wkt(text: str) -> str | None:
-    """Only well-known text and EPSG codes: GDAL's other spellings include URLs."""
-    from rasterio.crs import CRS
-
-    if code := re.fullmatch(r"EPSG:(\d+)", text, re.IGNORECASE):
-        return str(CRS.from_epsg(int(code[1])).to_wkt())
-    return text if re.match(r"[A-Z_]+\[", text) else None
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
