@@ -39,7 +39,7 @@ def test_a_card_says_how_a_model_was_made_and_how_it_scored(cli, printed):
     for fact in [
         "train:\n  steps: 7",
         "1,200 samples of the shard set with digest d1g35t",
-        "| x-band | complex | 1 |  |  | 37.5 | 1200 |",
+        "| x-band | complex | 1 |  |  |  | 37.5 | 1200 |",
         "floor_db: 20, ceiling_db: 40",
         f"| SARForge version | {VERSION} |",
         f"- Audit: {printed['audit']['verdict']}",

@@ -67,7 +67,9 @@ def rtc_item(folder, name, values, **fields):
     ):
         layer = layer if len(key) == 2 else layer[:8, :8]
         path = folder / name / f"{len(item.assets)}.tif"
-        write_raster(path, layer[None], "COG", compress="none", overviews="none", **place)
+        write_raster(
+            path, layer[None], "COG", compress="none", overviews="none", blocksize=256, **place
+        )
         item.add_asset(
             key, pystac.Asset(str(path), None, None, pystac.MediaType.COG, ["data"], fields)
         )

@@ -4,10 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from sarforge.errors import DataError
-from sarforge.io.image import SarImage, Window
+from sarforge.io.image import SarImage
 from sarforge.io.polarisation import in_standard_order
 from sarforge.io.scene import Scene
 
@@ -39,22 +37,12 @@ def pick_channels(image: SarImage, indices: Sequence[int]) -> SarImage:
     if list(indices) == list(range(len(image.data))):
         return image
     names = tuple(image.polarisations[i] for i in indices) if image.polarisations else ()
-    return replace(image, data=image.data[list(indices)], polarisations=names)
+    noise = None if image.noise is None else image.noise[list(indices)]
+    return replace(image, data=image.data[list(indices)], polarisations=names, noise=noise)
 
 
 def pick_scene_channels(scene: Scene, indices: Sequence[int]) -> Scene:
-    if list(indices) == list(range(scene.shape[0])):
-        return scene
-
-    def read_window(window: Window) -> tuple[np.ndarray, np.ndarray | None]:
-        data, valid = scene.read_window(window)
-        return data[list(indices)], valid
-
-    names = tuple(scene.polarisations[i] for i in indices) if scene.polarisations else ()
-    shape = (len(indices), *scene.shape[1:])
-    return replace(
-        scene, shape=shape, read_window=read_window, polarisations=names, calibration=None
-    )
+    return scene if list(indices) == list(range(scene.shape[0])) else scene.only(indices)
 
 
 def in_common_order(images: Sequence[SarImage]) -> list[SarImage]:

@@ -14,6 +14,7 @@ import numpy as np
 from sarforge import storage
 from sarforge.data.channels import ChannelRule, pick_channels, pick_scene_channels
 from sarforge.data.levels import Level, LevelRequest, LevelRule
+from sarforge.data.scale import ScaleRule
 from sarforge.data.tiling import even_windows
 from sarforge.io.image import SarImage, Window
 from sarforge.io.nodata import filled
@@ -79,6 +80,8 @@ def scene_of(image: SarImage) -> Scene:
 
     channels, rows, cols = image.data.shape
     scene = Scene(image.source, "array", (channels, rows, cols), image.kind, read_window)
+    if (noise := image.noise) is not None:
+        scene = replace(scene, noise=lambda at: noise[:, *at.slices], noise_is_pending=True)
     return replace(scene, polarisations=image.polarisations, transposed=image.transposed)
 
 
@@ -96,6 +99,7 @@ class Preprocessor:
 
     channels: ChannelRule
     levels: LevelRule
+    scale: ScaleRule = field(default_factory=ScaleRule)
     _warned: set[str] = field(default_factory=set, repr=False, compare=False)
 
     def warn(self, message: str, source: str = "") -> None:
@@ -124,7 +128,9 @@ class Preprocessor:
         return pick_scene_channels(scene, self._select(names, count, scene.source, for_maps))
 
     def levels_of(self, images: Sequence[SarImage], request: LevelRequest = None) -> list[Level]:
-        """The level of each image, when they come in one call."""
+        """The level of each image, when they come in one call. Warns of a scale that is off."""
+        for image in images:
+            self.warn(self.scale.doubt(image.spacing), image.source)
         if level := self.levels.given(request):
             return [level] * len(images)
         totals = [LevelSum.of(image.linear()) for image in images]

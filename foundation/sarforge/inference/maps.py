@@ -10,7 +10,7 @@ from sarforge.data.preprocess import level_sum, measure_window, oriented
 from sarforge.data.tiling import Maps, Tiling, blend
 from sarforge.errors import DataError, ModelError
 from sarforge.inference.features import network_input
-from sarforge.io.image import Window
+from sarforge.io.image import Window, without_noise
 from sarforge.io.scene import Scene
 from sarforge.nets.base import Network
 
@@ -79,6 +79,8 @@ def predict_window(scene: Scene, window: Window, predictor: Predictor, level: fl
         unit = level**2 if name == "reflectivity" else 1
         values = np.where(measured.valid, values * np.float32(unit), np.float32(np.nan))
         maps[name] = oriented(values, scene)
+    if "reflectivity" in maps and scene.noise and scene.noise_is_pending:
+        maps["reflectivity"] = without_noise(maps["reflectivity"], scene.noise(window))
     return maps
 
 

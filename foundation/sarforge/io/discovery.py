@@ -142,7 +142,7 @@ def list_products(paths: Collection[str], source_of: SourceOf, is_remote: bool =
     with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
         judged = dict(zip(loose, (pool.map if is_remote else map)(judge, loose), strict=True))
     skipped = {path: reason for path, reason in judged.items() if reason}
-    skipped |= _accompanying([path for path in loose if path not in skipped])
+    skipped |= accompanying([path for path in loose if path not in skipped])
     return Listing(folders, [path for path in loose if path not in skipped], skipped)
 
 
@@ -161,7 +161,7 @@ def _is_layer_of(stem: str, images: list[str]) -> bool:
     return False
 
 
-def _accompanying(files: Collection[str]) -> dict[str, str]:
+def accompanying(files: Collection[str]) -> dict[str, str]:
     """The files that only go with radar images: masks, angles, previews, and Q beside I."""
     stems = {path: posixpath.splitext(posixpath.basename(path))[0] for path in files}
     images = defaultdict(list)
@@ -172,9 +172,8 @@ def _accompanying(files: Collection[str]) -> dict[str, str]:
     for path, stem in stems.items():
         folder, name = posixpath.split(path)
         beside = images[folder]
-        is_namesake = (
-            "".join(beside[(at := bisect_left(beside, f"{stem}_")) : at + 1])[:-2] == f"{stem}_"
-        )
+        following = beside[(at := bisect_left(beside, f"{stem}_")) : at + 1]
+        is_namesake = any(image[:-2] == f"{stem}_" for image in following)
         if _ANCILLARY.search(stem) or _is_layer_of(stem, beside):
             reasons[path] = "not a radar image"
         elif is_namesake and (_PICTURE.search(name) or name.startswith("OPERA_L2_RTC")):
@@ -263,7 +262,7 @@ def discover(sources: storage.Uri | Iterable[storage.Uri]) -> Discovery:
             whole += stac.items_of(Source(uri))
         else:
             named.append(uri)
-    if len(beside := _accompanying(set(named))) < len(set(named)):
+    if len(beside := accompanying(set(named))) < len(set(named)):
         skipped, named = skipped | beside, [uri for uri in named if uri not in beside]
     files += named
     covered = _read_through_vrts(files)

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from sarforge import storage
 from sarforge.errors import SarforgeError, StorageError
-from sarforge.io.discovery import discover
+from sarforge.io.discovery import accompanying, discover
 from sarforge.io.folders import holds_labels
 from sarforge.io.groups import files_of
 from sarforge.io.labels import is_label_file, pair_labels
@@ -111,7 +111,12 @@ def find_products(
             source=printable(storage.redact(uri)), kind=kind, reason=printable(reason)
         )
 
-    for source in sorted(set(map(normal, sources))):
+    # A shell's wildcard names a product's masks and angles along with its images.
+    beside = accompanying(given := sorted(set(map(normal, sources))))
+    for source in given:
+        if source in beside and len(beside) < len(given) and not storage.is_folder(source):
+            skip(source, beside[source])
+            continue
         found = discover([source])
         excluded = normal(without) if without and not _is_within(source, normal(without)) else None
         for uri, reason in found.skipped:

@@ -1,6 +1,6 @@
 """What a reader returns: a scene whose pixels stay in the file until a window is asked for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from sarforge.io.image import (
     SarImage,
     Window,
 )
+from sarforge.io.pixels.tables import Field
 
 Pixels = tuple[np.ndarray, np.ndarray | None]
 
@@ -67,6 +68,26 @@ class Scene:
 
     def noting(self, note: str) -> "Scene":
         return replace(self, notes=(*self.notes, note))
+
+    def only(self, indices: Sequence[int]) -> "Scene":
+        """These channels, in this order."""
+        chosen, count = list(indices), self.shape[0]
+
+        def read_window(window: Window) -> Pixels:
+            data, valid = self.read_window(window)
+            return data[chosen], valid
+
+        def picked(whole: Field | None) -> Field | None:
+            return whole and (lambda at: np.broadcast_to(whole(at), (count, *at[2:]))[chosen])
+
+        return replace(
+            self,
+            shape=(len(chosen), *self.shape[1:]),
+            read_window=read_window,
+            polarisations=tuple(self.polarisations[i] for i in chosen if self.polarisations),
+            calibration=picked(self.calibration),
+            noise=picked(self.noise),
+        )
 
     def read(self, window: Window | None = None) -> SarImage:
         """A window as stored, or the whole scene. Only the whole carries the georeference."""

@@ -64,7 +64,8 @@ def _summary(info: ModelInfo) -> str:
 
 
 def _data(info: ModelInfo) -> list[str]:
-    parts, columns = [], ("kind", "channels", "polarisations", "range_axis", "level", "samples")
+    parts = []
+    columns = ("kind", "channels", "polarisations", "range_axis", "spacing", "level", "samples")
     if not info.data_is_known:
         parts.append("Some or all of the training was done elsewhere, on data not recorded here.")
     for data in info.data:

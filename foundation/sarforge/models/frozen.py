@@ -13,6 +13,7 @@ from sarforge import storage
 from sarforge.data.channels import ChannelRule, Layout
 from sarforge.data.levels import Level, LevelRequest, LevelRule
 from sarforge.data.preprocess import Preprocessor, measure, oriented, scene_of
+from sarforge.data.scale import ScaleRule, pixel_size
 from sarforge.data.tiling import Tiling, assembled
 from sarforge.errors import ModelError
 from sarforge.inference import maps
@@ -42,6 +43,7 @@ def preprocessor_of(network: Network, info: ModelInfo) -> Preprocessor:
     return Preprocessor(
         ChannelRule(network.config.channels, tuple(dict.fromkeys(layouts)), has_head),
         LevelRule({name: s["level"] for name, s in sensors.items() if s.get("level")}, has_head),
+        ScaleRule(tuple(pixel_size(sensor.get("spacing")) for sensor in sensors.values())),
     )
 
 

@@ -15,7 +15,8 @@ class TrainingData(BaseModel):
     samples: int
     sensors: dict[str, dict[str, Any]]
     """For each sensor: kind, channels, level and samples. Where they are recorded, also
-    range_axis, labelled, and polarisations: each list of them, in the order that the network saw.
+    range_axis, spacing, labelled, and polarisations: each list of them, in the order that the
+    network saw.
     """
 
 

@@ -152,6 +152,12 @@ def _scene_facts(scene: Scene) -> dict[str, Any]:
         "polarisations": scene.polarisations,
         "sensor": scene.sensor,
         "transposed": scene.transposed,
+        "spacing": scene.spacing,
+        "slant_range_spacing": scene.slant_range_spacing,
+        "range_axis": scene.range_axis,
+        "look_side": scene.look_side,
+        "near_range": scene.near_range,
+        "thermal_noise": scene.noise is not None,
         "georeferenced": scene.georeference is not None,
         "tops_ramp": scene.tops_phase is not None,
         "calibration": scene.calibration is not None,
@@ -217,6 +223,7 @@ def _one_scene(scene: dict[str, Any]) -> str:
     is_whole = tuple(statistics["window"][2:]) == scene["shape"][1:]
     where = "" if is_whole else " (at the centre)"
     extras = {"georeferenced": "georeference", "tops_ramp": "TOPS ramp", "calibration": "σ⁰ table"}
+    extras["thermal_noise"] = "noise table"
     shown = {
         "format": scene["format"],
         "part": scene["part"],
@@ -225,6 +232,9 @@ def _one_scene(scene: dict[str, Any]) -> str:
         "polarisations": ", ".join(scene["polarisations"]),
         "sensor": scene["sensor"],
         "rows run along": "range" if scene["transposed"] else None,
+        "spacing": scene["spacing"] and "{:.3g} × {:.3g} m on the ground".format(*scene["spacing"]),
+        "looks": scene["look_side"],
+        "near range": scene["near_range"],
         "carries": ", ".join(word for key, word in extras.items() if scene[key]),
         "valid": f"{statistics['valid_share']:.1%}{where}",
         "level": _cell(statistics["level"]) + where,

@@ -45,6 +45,9 @@ class SceneEntry(BaseModel, frozen=True):
     layers: tuple[str, ...]
     samples: int
     notes: tuple[str, ...] = ()
+    spacing: tuple[float, float] | None = None
+    look_side: str | None = None
+    near_range: str | None = None
 
 
 class SensorEntry(BaseModel):
@@ -79,6 +82,7 @@ def _grown(known: SensorInfo | None, entry: SensorEntry, number: int) -> SensorI
         last_ingest=number,
         polarisations=tally.commonest_polarisations,
         range_axis=tally.range_axis,
+        spacing=tally.spacing,
         class_values=(known.class_values if known else {}) | entry.class_values,
     )
 
@@ -213,9 +217,8 @@ def gather(work: Work, done: Sequence[tuple[ShardJob, Receipt]], skips: Sequence
             kinds[scene.sensor] = scene.kind
             tallies[scene.sensor].scenes += 1
             fingerprints[scene.sensor].append(scene.fingerprint)
-            described = {
-                name: getattr(scene, name) for name in ("source", "sensor", "layers", "notes")
-            }
+            names = set(SceneEntry.model_fields) - {"key", "samples"}
+            described = {name: getattr(scene, name) for name in names}
             entries.append(SceneEntry(key=key, samples=samples[key], **described))
         elif key not in failures:
             skips.append(Skip(source=scene.source, kind="unsuitable", reason=empty))

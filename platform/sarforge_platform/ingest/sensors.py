@@ -1,13 +1,15 @@
-"""Naming sensors. One name stands for one kind of pixel and one gain, since it gets one level."""
+"""Naming sensors. One name stands for one kind of pixel, one scale and one gain."""
 
 import itertools
 import logging
+import re
 import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 from sarforge.data.channels import common_layouts, order_as_in
 from sarforge.data.levels import GAIN_GAP, split_by_gain
+from sarforge.data.scale import is_far, pixel_size, split_by_scale
 from sarforge.data.shards.manifest import SensorInfo
 from sarforge.errors import DataError
 from sarforge.io.folders import is_acquisition, is_container, is_role
@@ -18,6 +20,7 @@ MAX_SENSOR_FOLDERS = 16
 """More sub-folders than this hold one acquisition each, and not one sensor each."""
 _CHIP_SHARE = 0.9
 _DOUBTFUL_GAP = 5.0
+_CALIBRATION_GAP = 2.0
 _log = logging.getLogger(__name__)
 
 
@@ -47,6 +50,61 @@ def _warn_of_gains(name: str, scenes: Sequence[SceneInfo], known: SensorInfo | N
             name,
             "; ".join(examples),
         )
+
+
+def _warn_of_scales(name: str, scenes: Sequence[SceneInfo], known: SensorInfo | None) -> None:
+    sizes = {pixel_size(scene.spacing): scene.name for scene in scenes}
+    sizes |= {pixel_size(known.spacing): "the shard set"} if known else {}
+    if (stated := sorted(filter(None, sizes))) and is_far(stated[0], stated[-1]):
+        _log.warning(
+            "Sensor '%s' pools pixels of %.3g m (%s) and %.3g m (%s). Bring them to one scale "
+            "with --spacing, or ingest them under different --sensor names.",
+            *(name, stated[0], sizes[stated[0]], stated[-1], sizes[stated[-1]]),
+        )
+
+
+def _warn_of_calibrations(name: str, scenes: Sequence[SceneInfo]) -> None:
+    factors = [scene.calibration for scene in scenes if scene.calibration]
+    if factors and (ratio := max(factors) / min(factors)) > _CALIBRATION_GAP:
+        _log.warning(
+            "The products of '%s' are stored at gains that differ %.3g times, so the same ground "
+            "differs in brightness. Ingest them with --calibrate.",
+            *(name, ratio),
+        )
+
+
+def _bases(
+    scenes: Sequence[SceneInfo], bases: Mapping[str, str], known: Mapping[str, SensorInfo]
+) -> dict[str, str]:
+    """`bases`, with the pixel size added for scenes that are far from their sensor's scale."""
+    alike, named = defaultdict(list), {}
+    for scene in scenes:
+        alike[bases[scene.source]].append(scene)
+    for base, members in alike.items():
+        _warn_of_calibrations(base, members)
+        sizes = {
+            name: pixel_size(sensor.spacing)
+            for name, sensor in known.items()
+            if re.fullmatch(rf"{re.escape(base)}(-\d+c?m)?", name)
+        }
+        for size, group in split_by_scale(members, lambda scene: scene.spacing):
+            name = next((name for name in sorted(sizes) if not is_far(size, sizes[name])), None)
+            if name is None:
+                name = f"{base}-{_length(size)}" if size and base in sizes else base
+                if name != base:
+                    _log.warning(
+                        "%s differs from sensor '%s' in pixel size. Scenes like it (%d) become "
+                        "sensor '%s'; --spacing would bring them to one scale.",
+                        *(group[0].name, base, len(group), name),
+                    )
+            sizes[name] = sizes.get(name) or size
+            named |= {scene.source: name for scene in group}
+    return named
+
+
+def _length(metres: float) -> str:
+    """A whole number with its unit, since a sensor's name holds no dot."""
+    return f"{metres:.0f}m" if metres >= 3 else f"{max(1, round(100 * metres))}cm"
 
 
 def _check_kinds(name: str, scenes: Sequence[SceneInfo], known: SensorInfo | None) -> None:
@@ -128,9 +186,11 @@ def name_sensors(
     if options.sensor:
         _check_kinds(options.sensor, scenes, known.get(options.sensor))
         named = {options.sensor: list(scenes)} if scenes else {}
+        _warn_of_scales(options.sensor, scenes, known.get(options.sensor))
+        _warn_of_calibrations(options.sensor, scenes)
     else:
         bases = {s.source: _tidy(s.sensor or folders[s.source][0]) for s in scenes}
-        named = _automatic(scenes, bases, known)
+        named = _automatic(scenes, _bases(scenes, bases, known), known)
     for name, group in named.items():
         _warn_of_gains(name, group, known.get(name))
     return [

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from sarforge.data.shards.sample import UNLABELLED, Sample
 from sarforge.signal.level import LevelSum
+from sarforge_platform.ingest.survey import SceneInfo
 
 
 class Tally(BaseModel):
@@ -30,6 +31,11 @@ class Tally(BaseModel):
     polarisations: dict[str, int] = {}
     chip_classes: dict[str, int] = {}
     range_axes: dict[str, int] = {}
+    spaced_samples: int = 0
+    log_spacing: list[float] = []
+    """Sums over the `spaced_samples`, whose products state it: between rows and columns."""
+    look_sides: dict[str, int] = {}
+    near_ranges: dict[str, int] = {}
     labels_at_nodata: int = 0
 
     def add(self, other: "Tally") -> None:
@@ -76,6 +82,16 @@ class Tally(BaseModel):
             self.height_pixels += int(np.isfinite(sample.height[own]).sum())
             self.height_m += float(np.nansum(sample.height[own], dtype=np.float64))
 
+    def count_geometry(self, scene: SceneInfo) -> None:
+        """For all the samples counted so far, which are of one scene."""
+        if not self.samples:
+            return
+        if scene.spacing:
+            self.spaced_samples = self.samples
+            self.log_spacing = (self.samples * np.log(scene.spacing)).tolist()
+        self.look_sides = {scene.look_side: self.samples} if scene.look_side else {}
+        self.near_ranges = {scene.near_range: self.samples} if scene.near_range else {}
+
     def count_leaks(self, leaks: tuple[float, ...], tiles: float) -> None:
         sums = itertools.zip_longest(self.leaks, leaks, fillvalue=0.0)
         self.leaks = [total + tiles * leak for total, leak in sums]
@@ -97,12 +113,21 @@ class Tally(BaseModel):
         return next((axis for axis in axes if self.range_axes.get(axis) == self.samples), None)
 
     @property
+    def spacing(self) -> tuple[float, float] | None:
+        """The geometric mean, to four figures. Known only if most samples have one."""
+        if 2 * self.spaced_samples <= self.samples:
+            return None
+        rows, cols = np.exp(np.divide(self.log_spacing, self.spaced_samples))
+        return float(f"{rows:.4g}"), float(f"{cols:.4g}")
+
+    @property
     def leak(self) -> float | None:
         return max(self.leaks[2:]) / self.leak_tiles if self.leak_tiles else None
 
     def statistics(self) -> dict[str, Any]:
         """What the manifest shows, and the sums from which a later ingest goes on."""
         shown = {"scenes", "samples", "empty_tiles", "shapes", "polarisations", "chip_classes"}
+        shown |= {"look_sides", "near_ranges"}
         return {
             **self.model_dump(include=shown),
             "mean_intensity": self.intensity / max(self.pixels, 1),

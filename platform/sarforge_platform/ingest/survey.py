@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -11,8 +12,9 @@ from pydantic import BaseModel
 from sarforge import storage
 from sarforge.data import fingerprint
 from sarforge.data.tiling import Grid
+from sarforge.errors import SarforgeError
 from sarforge.io import open_scenes
-from sarforge.io.image import RangeAxis, Window
+from sarforge.io.image import LookSide, NearRange, RangeAxis, Window
 from sarforge.io.labels import open_label
 from sarforge.io.products import Product, Skip, failure
 from sarforge.io.scene import Scene
@@ -45,6 +47,11 @@ class SceneInfo(BaseModel, frozen=True):
     polarisations: tuple[str, ...] = ()
     """In the file's order, and in the sensor's once sensors are named."""
     range_axis: RangeAxis | None = None
+    spacing: tuple[float, float] | None = None
+    look_side: LookSide | None = None
+    near_range: NearRange | None = None
+    calibration: float | None = None
+    """The product's factor from amplitude to √σ⁰ at its centre, unless it has been applied."""
 
     @property
     def source(self) -> str:
@@ -111,6 +118,16 @@ def _range_axis(
     return "cols", ("Range is taken to run across the columns. If not, give --range-axis rows.",)
 
 
+def _central_calibration(scene: Scene) -> float | None:
+    """Only for a warning, so a damaged table does not keep the pixels from being ingested."""
+    with suppress(SarforgeError):
+        if scene.calibration:
+            centre = Window(scene.shape[1] // 2, scene.shape[2] // 2, 1, 1)
+            factor = float(np.ravel(scene.calibration(centre))[0])
+            return factor if 0 < factor < np.inf else None
+    return None
+
+
 def _describe(product: Product, scene: Scene, options: IngestOptions) -> SceneInfo:
     _, rows, cols = scene.shape
     is_small = rows * cols <= _READ_WHOLE_PIXELS
@@ -145,6 +162,10 @@ def _describe(product: Product, scene: Scene, options: IngestOptions) -> SceneIn
         sensor=scene.sensor or "",
         polarisations=scene.polarisations,
         range_axis=range_axis,
+        spacing=scene.spacing,
+        look_side=scene.look_side,
+        near_range=scene.near_range,
+        calibration=_central_calibration(scene),
     )
 
 

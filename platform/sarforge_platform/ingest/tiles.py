@@ -115,4 +115,5 @@ def cut(
         )
         result.tally.count(sample, amplitude, own, info.range_axis)
         result.samples.append(sample)
+    result.tally.count_geometry(info)
     return result

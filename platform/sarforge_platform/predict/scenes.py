@@ -12,6 +12,7 @@ from sarforge import storage
 from sarforge.data.channels import ChannelRule, pick_scene_channels
 from sarforge.data.levels import Level
 from sarforge.data.preprocess import Preprocessor, level_sum
+from sarforge.data.scale import ScaleRule
 from sarforge.errors import DataError, SarforgeError, StorageError
 from sarforge.io import ReadOptions, Scene, open_scenes
 from sarforge.io.products import find_products, log_notes, printable
@@ -60,6 +61,7 @@ class Input(BaseModel, frozen=True):
 class SceneTask(BaseModel, frozen=True):
     inputs: list[Input]
     channels: ChannelRule
+    scale: ScaleRule = ScaleRule()
     level: Level | None
     """The one that the user has given."""
 
@@ -96,6 +98,7 @@ def _scenes(
                 failed.append(_failure(item.uri, error))
                 continue
             scene = scene.noting(f"It {warning}") if warning else scene
+            scene = scene.noting(doubt) if (doubt := task.scale.doubt(scene.spacing)) else scene
             yield item, pick_scene_channels(scene, indices)
 
 
@@ -155,7 +158,8 @@ def run_over_products(
     preprocessor: Preprocessor,
 ) -> InferenceSummary:
     """Raises if no scene at all could be done."""
-    preprocessor = Preprocessor(preprocessor.channels, preprocessor.levels)  # to warn in each call
+    # A new one, so that each call warns.
+    preprocessor = Preprocessor(preprocessor.channels, preprocessor.levels, preprocessor.scale)
     given = preprocessor.levels.given(job.options.level)
     products, skips = find_products(sources)
     failed = [skip for skip in skips if skip.kind == "failed"]
@@ -170,7 +174,12 @@ def run_over_products(
     inputs = [Input(uri=uri, name=name) for uri, name in zip(uris, names, strict=True)]
     size = min(math.ceil(len(inputs) / _TASKS), _MAX_PRODUCTS_IN_A_TASK) or 1
     tasks = [
-        SceneTask(inputs=inputs[start : start + size], channels=preprocessor.channels, level=given)
+        SceneTask(
+            inputs=inputs[start : start + size],
+            channels=preprocessor.channels,
+            scale=preprocessor.scale,
+            level=given,
+        )
         for start in range(0, len(inputs), size)
     ]
     with nullcontext() if job.is_local(len(tasks)) else connect():

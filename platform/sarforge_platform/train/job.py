@@ -88,7 +88,7 @@ class Job:
 
     def training_data(self) -> TrainingData:
         sensors = {
-            name: sensor.model_dump(include={"kind", "channels", "level"})
+            name: sensor.model_dump(mode="json", include={"kind", "channels", "level", "spacing"})
             | {
                 "samples": 0,
                 "polarisations": [list(n) for n in self.layouts if order_as_in(sensor.layouts, n)],

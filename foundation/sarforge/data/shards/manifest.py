@@ -64,6 +64,8 @@ class SensorInfo(BaseModel):
     """The order of the channels in most samples; empty if the files do not name them."""
     range_axis: Literal["rows", "cols"] | None = None
     """The axis of a sample along which range runs, where that is known."""
+    spacing: tuple[float, float] | None = None
+    """Metres on the ground between a sample's rows and between its columns, where that is known."""
     class_values: dict[str, str] = {}
     """The value or colour that each class had in this sensor's mask files."""
 

@@ -105,25 +105,7 @@ def _with_polarisations(scene: Scene, wanted: tuple[str, ...]) -> Scene | None:
         return replace(scene, polarisations=wanted)
     if not set(wanted) <= set(scene.polarisations):
         return None
-    indices = [scene.polarisations.index(name) for name in wanted]
-
-    def read_window(window: Window) -> Pixels:
-        data, valid = scene.read_window(window)
-        return data[indices], valid
-
-    def picked(field: Field | None) -> Field | None:
-        return field and (
-            lambda at: np.broadcast_to(field(at), (scene.shape[0], at.rows, at.cols))[indices]
-        )
-
-    return replace(
-        scene,
-        shape=(len(wanted), *scene.shape[1:]),
-        read_window=read_window,
-        polarisations=wanted,
-        calibration=picked(scene.calibration),
-        noise=picked(scene.noise),
-    )
+    return scene.only([scene.polarisations.index(name) for name in wanted])
 
 
 def _with_range_axis(scene: Scene, axis: RangeAxis) -> Scene:

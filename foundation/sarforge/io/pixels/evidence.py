@@ -12,6 +12,7 @@ from sarforge.io.pixels import names, values
 
 _SAMPLE_SIDE = 192
 _ENOUGH_PIXELS = 2 * _SAMPLE_SIDE**2
+_TILE_SIDE = 256
 _BLOCK_SIDE = 8
 _FIRM_SIGMAS = 3
 _SETTLE = (
@@ -31,7 +32,9 @@ def _sample_windows(rows: int, cols: int) -> Iterator[Window]:
     for shift in range(5):
         for step in range(5):
             row, col = order[step], order[(step + shift) % 5]
-            yield Window((rows - height) * row // 4, (cols - width) * col // 4, height, width)
+            top, left = (rows - height) * row // 4, (cols - width) * col // 4
+            # Within one tile of a tiled file, since each tile may be a request to a server.
+            yield Window(top - top % _TILE_SIDE, left - left % _TILE_SIDE, height, width)
 
 
 class Sample:
@@ -51,7 +54,7 @@ class Sample:
                 unusable |= pixels == bands.nodata
             usable = ~unusable.any(axis=0) & pixels.any(axis=0)
             found.append((pixels, usable & bands.valid(window) if bands.valid else usable))
-            if (count := count + found[-1][1].sum()) > _ENOUGH_PIXELS:
+            if (count := count + found[-1][1].sum()) >= _ENOUGH_PIXELS:
                 break
         return found
 
