@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from botocore.exceptions import ClientError, CredentialRetrievalError, NoCredentialsError
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -302,3 +303,33 @@ def test_relative_paths_stay_in_the_working_folder(tmp_path, monkeypatch):
     assert storage.absolute(storage.join("", "a")) == str(tmp_path / "a")
     assert storage.absolute("~$lock.xlsx") == str(tmp_path / "~$lock.xlsx")
     assert storage.absolute(f"file://{tmp_path}/a") == str(tmp_path / "a")
+
+
+LAPSES = [
+    NoCredentialsError(),
+    CredentialRetrievalError(provider="container-role", error_msg="timed out"),
+    *(
+        ClientError({"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": 400}}, "Get")
+        for code in ("ExpiredToken", "Throttling", "IDPCommunicationError")
+    ),
+]
+
+
+@pytest.mark.parametrize("lapse", LAPSES)
+def test_credentials_that_have_worked_are_fetched_again_by_a_new_client(monkeypatch, lapse):
+    clients = []
+
+    def request():
+        clients.append(storage.filesystem("s3://bucket/key")[0])
+        if len(clients) % 2:
+            raise lapse
+
+    with pytest.raises(StorageError, match="credentials"):
+        storage.attempt("s3://bucket/key", request)
+    clients.clear()
+    storage.expect_outages()
+    storage.attempt("s3://bucket/key", request)
+    assert clients[0] is not clients[1]
+    monkeypatch.setenv(storage.PATIENCE_VARIABLE, "0")
+    with pytest.raises(StorageError, match="credentials"):
+        storage.attempt("s3://bucket/key", request)

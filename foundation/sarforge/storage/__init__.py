@@ -4,12 +4,15 @@ Writes appear whole or not at all. Remote requests are retried through an outage
 failure becomes a `StorageError` that names the URI. S3 settings come from the usual AWS variables.
 """
 
+import itertools
 import os
+import random
 import re
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -17,7 +20,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 from sarforge.errors import NotFoundError, StorageError
-from sarforge.storage.failures import answer_behind, cause_of, final_error
+from sarforge.storage.failures import answer_behind, cause_of, final_error, is_credential_lapse
 from sarforge.storage.uris import Uri, absolute, is_remote, is_s3, local_path, redact
 from sarforge.storage.uris import join as join
 
@@ -27,8 +30,11 @@ PATIENCE_VARIABLE = "SARFORGE_STORAGE_PATIENCE_S"
 _OUTAGE_PATIENCE_S = 120.0
 # A store that has never answered is more likely mistyped than away.
 _FIRST_CONTACT_PATIENCE_S = 3.0
+_CONNECTIONS = 16
 _PARTIAL = re.compile(r"\.[0-9a-f]{32}\.partial")
 _store_has_answered = False
+# Keeps hundreds of readers from retrying in step, whatever the program has seeded.
+_jitter = random.SystemRandom()
 _retrying = ContextVar("retrying", default=True)
 
 
@@ -121,21 +127,34 @@ def attempt(uri: Uri, request: Callable[[], T]) -> T:
         except (StorageError, FileExistsError):
             raise
         except Exception as error:
-            if (final := final_error(uri, error)) is not None:
+            final = final_error(uri, error)
+            if _store_has_answered and is_credential_lapse(error):
+                _s3.cache_clear()  # a new client looks for credentials again
+            elif final is not None:
                 raise final from None
             if not _retrying.get():
-                raise StorageError(f"{redact(uri)}: no answer ({cause_of(error)}).") from None
+                raise final or StorageError(
+                    f"{redact(uri)}: no answer ({cause_of(error)})."
+                ) from None
             if (waited_s := time.monotonic() - start) >= patience_s:
-                raise StorageError(
+                raise final or StorageError(
                     f"{redact(uri)}: the store kept failing for {waited_s:.0f} s "
                     f"({cause_of(error)}). Check that it is up, and AWS_ENDPOINT_URL for S3."
                 ) from None
-            time.sleep(pause_s)
+            time.sleep(pause_s * _jitter.uniform(0.5, 1.5))
             pause_s = min(2 * pause_s, 3.0)
         else:
             if is_remote(uri):
                 expect_outages()
             return result
+
+
+def concurrently(request: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    """`map`, with several requests in flight. Items are taken a batch at a time."""
+    items = iter(items)
+    with ThreadPoolExecutor(_CONNECTIONS) as pool:
+        while batch := list(itertools.islice(items, 16 * _CONNECTIONS)):
+            yield from pool.map(request, batch)
 
 
 def _remote(uri: Uri, request: Callable[[Any, str], T]) -> T:

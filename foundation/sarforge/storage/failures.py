@@ -8,6 +8,17 @@ from sarforge.storage.uris import Uri, is_remote, redact
 
 _PASSING_STATUSES = (408, 409, 429, 499)
 _PASSING_CODES = ("RequestTimeout", "IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch")
+# A role's credentials expire, and the services that renew them throttle and fail.
+_RENEWAL_CODES = (
+    "ExpiredToken",
+    "ExpiredTokenException",
+    "TokenRefreshRequired",
+    "Throttling",
+    "ThrottlingException",
+    "RequestLimitExceeded",
+    "IDPCommunicationError",
+)
+_RENEWAL_ERRORS = ("NoCredentialsError", "CredentialRetrievalError", "MetadataRetrievalError")
 
 
 def cause_of(error: Exception) -> str:
@@ -22,6 +33,11 @@ def answer_behind(error: BaseException) -> tuple[int, str]:
             status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
             return status, response.get("Error", {}).get("Code", "")
     return getattr(error, "status", 0) or 0, ""
+
+
+def is_credential_lapse(error: Exception) -> bool:
+    """Whether new credentials may cure `error`, given that earlier ones worked."""
+    return type(error).__name__ in _RENEWAL_ERRORS or answer_behind(error)[1] in _RENEWAL_CODES
 
 
 def final_error(uri: Uri, error: Exception) -> StorageError | None:
@@ -41,6 +57,10 @@ def final_error(uri: Uri, error: Exception) -> StorageError | None:
         return StorageError(
             f"{name}: no usable S3 credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
             "or AWS_EC2_METADATA_DISABLED=false to use an instance role."
+        )
+    if code in _RENEWAL_CODES:
+        return StorageError(
+            f"{name}: the S3 credentials have expired or cannot be renewed ({code})."
         )
     if isinstance(error, PermissionError) or status in (401, 403):
         return StorageError(f"{name}: access denied ({cause_of(error)}). Check your credentials.")
