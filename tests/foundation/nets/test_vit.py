@@ -61,3 +61,19 @@ def test_whitening_leaves_training_alone_and_then_follows_its_formula():
     matrix = vectors * ((values + 1e-3) / (1 + 1e-3)).rsqrt() @ vectors.T
     expected = (features - features.mean(0)) @ matrix
     torch.testing.assert_close(whitening.eval()(features), expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("depth", [1, 3])
+def test_views_of_several_sizes_in_one_pass_give_what_each_gives_alone(depth):
+    vit, images = (
+        small(depth=depth, drop_path=0.5),
+        [torch.rand(3, 1, 32, 32), torch.rand(5, 1, 16, 16)],
+    )
+
+    def views():
+        return [(image, SampleRng(torch.arange(len(image)))) for image in images]
+
+    outcomes = vit.encode_views(views(), 0.3), [vit.encode(*view, 0.3) for view in views()]
+    gradients = [torch.autograd.grad(torch.cat(o)[:, 0].sum(), vit.parameters()) for o in outcomes]
+    torch.testing.assert_close(*outcomes)
+    torch.testing.assert_close(*gradients, rtol=1e-3, atol=1e-4)

@@ -113,14 +113,9 @@ class Safe(Method):
 
     def _encode_student(self, views: list[Tensor], draws: SampleRng) -> Tensor:
         """(views × batch, width). Views of one size go through together."""
-        features = []
-        for _, group in itertools.groupby(views, key=lambda view: view.shape):
-            alike = list(group)
-            masks = draws.for_copies(len(alike))
-            features.append(
-                self.student.encoder.encode(torch.cat(alike), masks, self.config.views.token_drop)
-            )
-        return torch.cat(features)
+        groups = [list(alike) for _, alike in itertools.groupby(views, key=lambda view: view.shape)]
+        stacked = [(torch.cat(alike), draws.for_copies(len(alike))) for alike in groups]
+        return torch.cat(self.student.encoder.encode_views(stacked, self.config.views.token_drop))
 
     def _targets(self, own: Tensor, batch: Batch, draws: SampleRng) -> Tensor:
         if self.graph is None:

@@ -49,6 +49,12 @@ class Encoder(Network):
         """(batch, features) from a log image."""
         raise NotImplementedError
 
+    def encode_views(
+        self, views: Sequence[tuple[Tensor, SampleRng | None]], token_drop: float = 0.0
+    ) -> list[Tensor]:
+        """`encode` for each image and its draws. A network may do them all in one pass."""
+        return [self.encode(image, draws, token_drop) for image, draws in views]
+
     def watch_pair(self, first: Tensor, second: Tensor) -> None:
         """Show the whitenings what `encode` gave for two views of the same samples."""
         self.neck.watch_pair(first[:, : self.width], second[:, : self.width])

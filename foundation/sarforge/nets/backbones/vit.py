@@ -1,5 +1,6 @@
 """A timm vision transformer that can drop tokens, with an optional convolutional stem."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import timm
@@ -13,7 +14,7 @@ from sarforge.errors import ConfigError
 from sarforge.nets.backbones.convnet import ConvStages
 from sarforge.nets.backbones.encoder import Encoder
 from sarforge.nets.embedding.neck import EncoderConfig, centre_square
-from sarforge.nets.layers.vit_block import VitBlock
+from sarforge.nets.layers.vit_block import VitBlock, pack, unpack
 
 
 class VitConfig(EncoderConfig):
@@ -79,35 +80,72 @@ class Vit(Encoder):
         grid = embedding.proj(maps[-1].permute(0, 2, 3, 1)) if maps else embedding(image)
         return self.backbone.norm_pre(self.backbone._pos_embed(grid.contiguous())), maps
 
-    def _transform(self, tokens: Tensor, draws: SampleRng | None, first_only: bool) -> Tensor:
-        blocks = self.backbone.blocks
-        for index, block in enumerate(blocks):
-            rate, gains = self.config.drop_path * index / max(1, len(blocks) - 1), None
-            if draws is not None and rate > 0:
-                gains = ~draws.chance(rate, 2) / (1 - rate)
-            tokens = block(tokens, gains, first_only and index == len(blocks) - 1)
-        return self.backbone.norm(tokens)
+    def _gains(self, draws: SampleRng | None, device: torch.device) -> Tensor | None:
+        """(batch, blocks − 1, 2) factors of stochastic depth. The first block is never dropped."""
+        later = len(self.backbone.blocks) - 1
+        if draws is None or not later or not self.config.drop_path:
+            return None
+        rates = torch.arange(1, later + 1, device=device)[:, None] * (self.config.drop_path / later)
+        return (draws.uniform(later, 2) >= rates) / (1 - rates)
+
+    def _transform(
+        self, batches: list[Tensor], gains: list[Tensor | None], first_only: bool
+    ) -> list[Tensor]:
+        """Batches of several token counts share all but attention, which saves a GPU launches."""
+
+        def gain(every: Tensor | None, block: int) -> Tensor | None:
+            return None if every is None or block == 0 else every[:, block - 1]
+
+        *earlier, last = self.backbone.blocks
+        shapes = [(len(b), b.shape[1]) for b in batches] if len(batches) > 1 and earlier else []
+        tokens, shared = pack(batches) if shapes else batches[0], gains[0]
+        if shapes and shared is not None:
+            pairs = zip(gains, shapes, strict=True)
+            shared = torch.cat([g.repeat_interleave(n, 0) for g, (_, n) in pairs if g is not None])
+        for index, block in enumerate(earlier):
+            tokens = block(tokens, gain(shared, index), packed=shapes)
+        batches = unpack(tokens, shapes) if shapes else [tokens, *batches[1:]]
+        return [
+            self.backbone.norm(last(tokens, gain(own, len(earlier)), first_only))
+            for tokens, own in zip(batches, gains, strict=True)
+        ]
 
     def encode(
         self, image: Tensor, draws: SampleRng | None = None, token_drop: float = 0.0
     ) -> Tensor:
         """With `draws`, each sample drops tokens and paths."""
-        image = centre_square(image, self.embedded_side) if self.embedded_side else image
-        (tokens, maps), prefix = self._tokens(image), self.backbone.num_prefix_tokens
-        count, kept = tokens.shape[1] - prefix, None
-        if draws is not None and token_drop > 0:
-            kept = draws.uniform(count).argsort(1)[:, : max(1, round(count * (1 - token_drop)))]
-            patches = tokens.gather(1, (kept + prefix)[..., None].expand(-1, -1, tokens.shape[2]))
-            tokens = torch.cat([tokens[:, :prefix], patches], dim=1)
-        by_token = self.config.pooling == "token"
-        tokens = self._transform(tokens, draws, first_only=by_token)
-        if self.embedded_side:
-            return self._through_neck(_in_place(tokens[:, prefix:], kept, count).flatten(1), maps)
-        return self.neck(tokens[:, 0] if by_token else tokens[:, prefix:].mean(1))
+        return self.encode_views([(image, draws)], token_drop)[0]
+
+    def encode_views(
+        self, views: Sequence[tuple[Tensor, SampleRng | None]], token_drop: float = 0.0
+    ) -> list[Tensor]:
+        prefix, by_token = self.backbone.num_prefix_tokens, self.config.pooling == "token"
+        batches, gains, layouts = [], [], []
+        for image, draws in views:
+            image = centre_square(image, self.embedded_side) if self.embedded_side else image
+            tokens, maps = self._tokens(image)
+            count, kept = tokens.shape[1] - prefix, None
+            if draws is not None and token_drop > 0:
+                kept = draws.uniform(count).argsort(1)[:, : max(1, round(count * (1 - token_drop)))]
+                places = (kept + prefix)[..., None].expand(-1, -1, tokens.shape[2])
+                tokens = torch.cat([tokens[:, :prefix], tokens.gather(1, places)], dim=1)
+            batches.append(tokens)
+            gains.append(self._gains(draws, tokens.device))
+            layouts.append((kept, count, maps))
+        features = []
+        for tokens, (kept, count, maps) in zip(
+            self._transform(batches, gains, first_only=by_token), layouts, strict=True
+        ):
+            if self.embedded_side:
+                cells = _in_place(tokens[:, prefix:], kept, count)
+                features.append(self._through_neck(cells.flatten(1), maps))
+            else:
+                features.append(self.neck(tokens[:, 0] if by_token else tokens[:, prefix:].mean(1)))
+        return features
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         tokens, maps = self._tokens(self.scale(pixels))
-        patches = self._transform(tokens, None, False)[:, self.backbone.num_prefix_tokens :]
+        patches = self._transform([tokens], [None], False)[0][:, self.backbone.num_prefix_tokens :]
         grid = [side // self.multiple for side in pixels.shape[2:]]
         return [*maps[:-1], patches.transpose(1, 2).unflatten(2, grid)]
 

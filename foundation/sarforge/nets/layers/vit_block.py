@@ -1,5 +1,6 @@
 """timm's transformer block, with stochastic depth that the caller draws for each sample."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,25 +17,47 @@ class VitBlock(nn.Module):
         self.norm2, self.mlp, self.ls2 = block.norm2, block.mlp, block.ls2
 
     def forward(
-        self, tokens: Tensor, gains: Tensor | None = None, first_only: bool = False
+        self,
+        tokens: Tensor,
+        gains: Tensor | None = None,
+        first_only: bool = False,
+        packed: Sequence[tuple[int, int]] = (),
     ) -> Tensor:
         """`tokens` is (batch, count, width).
 
         `gains` is (batch, 2): each sample's stochastic-depth factors, 0 for a dropped branch.
         `first_only` computes and returns the class token alone, which is all a last block needs.
+        With `packed`, each token is a row of its own, with a count of 1, and the rows are those of
+        several batches of these (batch, count) shapes, one after another.
         """
         attention_gain, mlp_gain = (None, None) if gains is None else gains.unbind(1)
-        skip = tokens[:, :1] if first_only else tokens
-        tokens = _residual(skip, self._attend(self.norm1(tokens), first_only), attention_gain)
+        skip, heads = tokens[:, :1] if first_only else tokens, self.attn.qkv(self.norm1(tokens))
+        if packed:
+            mixed = pack([self._attend(batch, False) for batch in unpack(heads, packed)])
+        else:
+            mixed = self._attend(heads, first_only)
+        tokens = _residual(skip, self.ls1(self.attn.proj(self.attn.norm(mixed))), attention_gain)
         return _residual(tokens, self.ls2(self.mlp(self.norm2(tokens))), mlp_gain)
 
-    def _attend(self, normed: Tensor, first_only: bool) -> Tensor:
+    def _attend(self, heads: Tensor, first_only: bool) -> Tensor:
+        """`heads` is (batch, count, 3 × width): the queries, the keys and the values."""
         attn = self.attn
-        heads = attn.qkv(normed).unflatten(2, (3, attn.num_heads, -1))
-        query, key, value = (part.transpose(1, 2) for part in heads.unbind(2))
+        parts = heads.unflatten(2, (3, attn.num_heads, -1)).unbind(2)
+        query, key, value = (part.transpose(1, 2) for part in parts)
         query = attn.q_norm(query[:, :, :1] if first_only else query)
         mixed = F.scaled_dot_product_attention(query, attn.k_norm(key), value)
-        return self.ls1(attn.proj(attn.norm(mixed.transpose(1, 2).flatten(2))))
+        return mixed.transpose(1, 2).flatten(2)
+
+
+def pack(batches: Sequence[Tensor]) -> Tensor:
+    """(batch, count, ...) tensors as one of (rows, 1, ...)."""
+    return torch.cat([batch.flatten(0, 1) for batch in batches])[:, None]
+
+
+def unpack(rows: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
+    """The inverse of `pack`, given each (batch, count)."""
+    parts = rows.squeeze(1).split([batch * count for batch, count in shapes])
+    return [part.unflatten(0, shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _residual(skip: Tensor, branch: Tensor, gain: Tensor | None) -> Tensor:
