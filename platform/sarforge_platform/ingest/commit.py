@@ -6,9 +6,10 @@ completed by the next.
 """
 
 import hashlib
+import itertools
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -21,7 +22,8 @@ from sarforge.data.shards.manifest import (
     MANIFEST,
     Manifest,
     SensorInfo,
-    ShardInfo,
+    Shards,
+    ShardTable,
     read_manifest,
     write_manifest,
 )
@@ -63,7 +65,7 @@ class Addition(BaseModel):
     settings: dict[str, Any]
     classes: tuple[str, ...]
     sensors: dict[str, SensorEntry]
-    shards: list[ShardInfo]
+    shards: Shards
     scenes: list[SceneEntry]
     skipped: list[Skip]
 
@@ -96,7 +98,7 @@ def _apply(manifest: Manifest, addition: Addition, number: int) -> Manifest:
         if sensor.class_pixels:
             counts = sensor.class_pixels + (0,) * (len(classes) - len(sensor.class_pixels))
             sensors[name] = sensor.model_copy(update={"class_pixels": counts})
-    shards = (*manifest.shards, *addition.shards)
+    shards = ShardTable.of(itertools.chain(manifest.shards, addition.shards))
     return Manifest(sensors=dict(sorted(sensors.items())), shards=shards, classes=classes)
 
 
@@ -198,25 +200,33 @@ def new_scenes(
     return list(new.values()), skips
 
 
-def gather(work: Work, done: Sequence[tuple[ShardJob, Receipt]], skips: Sequence[Skip]) -> Addition:
-    """A scene is added whole or not at all, so that a mended copy can be added later."""
+def gather(work: Work, done: Iterable[tuple[ShardJob, Receipt]], skips: Sequence[Skip]) -> Addition:
+    """A scene is added whole or not at all, so that a mended copy can be added later.
+
+    `done` is passed over several times, and never held whole.
+    """
     failures = {key: skip for _, receipt in done for key, skip in receipt.failures.items()}
-    kept = [(j, r) for j, r in done if not (j.area and j.scenes[0].key in failures)]
+
+    def kept() -> Iterator[tuple[ShardJob, Receipt]]:
+        return ((j, r) for j, r in done if not (j.area and j.scenes[0].key in failures))
+
     samples: Counter[str] = Counter()
     tallies: dict[str, Tally] = defaultdict(Tally)
-    fingerprints = defaultdict(list)
-    for job, receipt in kept:
+    fingerprints: dict[str, bytearray] = defaultdict(bytearray)
+    scenes: dict[str, SceneInfo] = {}
+    for job, receipt in kept():
+        scenes |= {scene.key: scene for scene in job.scenes}
         samples.update(receipt.samples)
         tallies[job.scenes[0].sensor].add(receipt.tally)
-        fingerprints[job.scenes[0].sensor].append(receipt.fingerprints)
+        fingerprints[job.scenes[0].sensor] += bytes.fromhex(receipt.fingerprints)
 
     skips, entries, kinds = [*skips, *failures.values()], [], {}
     empty = f"empty: every tile is constant, or under {work.options.min_valid:.0%} valid."
-    for key, scene in {s.key: s for job, _ in kept for s in job.scenes}.items():
+    for key, scene in scenes.items():
         if samples[key]:
             kinds[scene.sensor] = scene.kind
             tallies[scene.sensor].scenes += 1
-            fingerprints[scene.sensor].append(scene.fingerprint)
+            fingerprints[scene.sensor] += bytes.fromhex(scene.fingerprint)
             names = set(SceneEntry.model_fields) - {"key", "samples"}
             described = {name: getattr(scene, name) for name in names}
             entries.append(SceneEntry(key=key, samples=samples[key], **described))
@@ -225,7 +235,7 @@ def gather(work: Work, done: Sequence[tuple[ShardJob, Receipt]], skips: Sequence
 
     sensors = {}
     for name, kind in sorted(kinds.items()):
-        content = bytes.fromhex("".join(fingerprints[name]))
+        content = bytes(fingerprints.pop(name))
         path = f"fingerprints/{file_name(name)}-{hashlib.sha256(content).hexdigest()[:16]}.bin"
         storage.write_bytes(storage.join(work.out, path), content)
         values = work.classes.values if work.classes and tallies[name].class_pixels else {}
@@ -236,7 +246,7 @@ def gather(work: Work, done: Sequence[tuple[ShardJob, Receipt]], skips: Sequence
         settings=work.options.model_dump(include=_RECORDED),
         classes=work.classes.names if work.classes else (),
         sensors=sensors,
-        shards=[shard for _, receipt in kept for shard in receipt.shards],
+        shards=ShardTable.of(shard for _, receipt in kept() for shard in receipt.shards),
         scenes=sorted(entries, key=lambda entry: entry.source),
         skipped=sorted(skips, key=lambda skip: skip.source),
     )

@@ -2,11 +2,14 @@
 
 import functools
 import hashlib
+import json
 import math
+import os
 import re
+import tempfile
+import weakref
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from pydantic import BaseModel
@@ -78,8 +81,7 @@ class Work:
 
     def forget(self, jobs: Iterable[ShardJob]) -> None:
         """Remove the receipts of jobs that need no resuming."""
-        with ThreadPoolExecutor(16) as pool:
-            list(pool.map(storage.remove, map(self.receipt_uri, jobs)))
+        list(storage.concurrently(storage.remove, map(self.receipt_uri, jobs)))
 
     def run(self, job: ShardJob) -> Receipt:
         receipt, by_layers = Receipt(), defaultdict(list)
@@ -114,6 +116,21 @@ class Work:
         return write_shard(self.out, f"{SHARDS}/{file_name(samples[0].sensor)}/{name}.tar", samples)
 
 
+def _each(
+    run: Mapper,
+    title: str,
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    schema: type[Result],
+) -> Iterator[tuple[int, Result]]:
+    """`run`, with its progress shown."""
+    if items:
+        with progress(title, len(items)) as update:
+            for done, indexed in enumerate(run(function, items, schema), 1):
+                yield indexed
+                update(done)
+
+
 def _run(
     run: Mapper,
     title: str,
@@ -123,11 +140,8 @@ def _run(
 ) -> list[Result | None]:
     """Results in the order of `items`; None for an item that kills its workers."""
     results: list[Result | None] = [None] * len(items)
-    if items:
-        with progress(title, len(items)) as update:
-            for done, (index, result) in enumerate(run(function, items, schema), 1):
-                results[index] = result
-                update(done)
+    for index, result in _each(run, title, function, items, schema):
+        results[index] = result
     return results
 
 
@@ -166,32 +180,58 @@ def shard_sizes(out: str) -> dict[str, int]:
     return {f"{SHARDS}/{path}": size for path, size in found.items()}
 
 
-def do_all(
-    run: Mapper, work: Work, jobs: Sequence[ShardJob]
-) -> tuple[list[tuple[ShardJob, Receipt]], int]:
-    """Each job with its receipt, and how many of them an earlier ingest had done."""
-    receipts: dict[int, Receipt | None] = {}
-    if pending := set(storage.list_names(storage.join(work.out, PENDING))):
-        sizes = shard_sizes(work.out)
-        for index, job in enumerate(jobs):
-            if work.receipt_name(job) in pending and (done := work.earlier_receipt(job, sizes)):
-                receipts[index] = done
-    reused = len(receipts)
-    left = [index for index in range(len(jobs)) if index not in receipts]
-    results = _run(run, "Ingesting", work.run, [jobs[index] for index in left], Receipt)
-    receipts.update(zip(left, results, strict=True))
-    _refuse_broken_cluster(list(receipts.values()))
+class FinishedJobs:
+    """Jobs with their receipts, in the order of their numbers. Receipts wait in a scratch file,
+    since those of a large archive would fill the driver's memory.
+    """
 
-    finished = [(job, receipt) for i, job in enumerate(jobs) if (receipt := receipts[i])]
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._places: dict[int, tuple[ShardJob, int]] = {}
+        weakref.finalize(self, self._file.close)
+
+    def add(self, number: int, job: ShardJob, receipt: Receipt) -> None:
+        self._places[number] = job, self._file.seek(0, os.SEEK_END)
+        self._file.write(json.dumps(receipt.model_dump()).encode() + b"\n")
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._places
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __iter__(self) -> Iterator[tuple[ShardJob, Receipt]]:
+        for number in sorted(self._places):
+            job, offset = self._places[number]
+            self._file.seek(offset)
+            yield job, Receipt.model_validate(json.loads(self._file.readline()))
+
+
+def do_all(run: Mapper, work: Work, jobs: Sequence[ShardJob]) -> tuple[FinishedJobs, int]:
+    """Each job with its receipt, and how many of them an earlier ingest had done."""
+    finished = FinishedJobs()
+    if pending := set(storage.list_names(storage.join(work.out, PENDING))):
+        read = functools.partial(work.earlier_receipt, sizes=shard_sizes(work.out))
+        begun = [number for number, job in enumerate(jobs) if work.receipt_name(job) in pending]
+        for number, receipt in zip(
+            begun, storage.concurrently(read, (jobs[n] for n in begun)), strict=True
+        ):
+            if receipt is not None:
+                finished.add(number, jobs[number], receipt)
+    reused = len(finished)
+    left = [number for number in range(len(jobs)) if number not in finished]
+    for index, receipt in _each(run, "Ingesting", work.run, [jobs[n] for n in left], Receipt):
+        finished.add(left[index], jobs[left[index]], receipt)
+    _refuse_broken_cluster([number in finished for number in range(len(jobs))])
+
     suspects = [
         ShardJob(scenes=(scene,), area=job.area)
-        for index, job in enumerate(jobs)
-        if receipts[index] is None
+        for number, job in enumerate(jobs)
+        if number not in finished
         for scene in job.scenes
     ]
-    for job, receipt in zip(
-        suspects, _run(run, "Retrying", work.run, suspects, Receipt), strict=True
-    ):
+    retried = zip(suspects, _run(run, "Retrying", work.run, suspects, Receipt), strict=True)
+    for number, (job, receipt) in enumerate(retried, len(jobs)):
         crash = Skip(source=job.scenes[0].source, kind="failed", reason=_CRASHED)
-        finished.append((job, receipt or Receipt(failures={job.scenes[0].key: crash})))
+        finished.add(number, job, receipt or Receipt(failures={job.scenes[0].key: crash}))
     return finished, reused

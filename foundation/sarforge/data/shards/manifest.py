@@ -2,9 +2,19 @@
 
 import hashlib
 import json
-from typing import Any, Literal
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Annotated, Any, Literal, overload
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    field_validator,
+)
 
 from sarforge import storage
 from sarforge.core.records import parse_record
@@ -20,14 +30,14 @@ class ShardInfo(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    path: str
+    path: str = Field(max_length=1024)
     """Relative to the shard set."""
     sensor: str
-    samples: int = Field(gt=0)
-    bytes: int
-    sha256: str
+    samples: int = Field(gt=0, lt=2**63)
+    bytes: int = Field(ge=0, lt=2**63)
+    sha256: str = Field(max_length=64)
     layers: tuple[str, ...] = ()
-    crc32: int | None = None
+    crc32: int | None = Field(None, ge=0, lt=2**32)
     """Training checks this if it is given: many CPUs spend longer on SHA-256 than on all else."""
 
     @field_validator("path")
@@ -40,6 +50,87 @@ class ShardInfo(BaseModel):
     @property
     def is_labelled(self) -> bool:
         return any(layer in LABEL_LAYERS for layer in self.layers)
+
+
+class ShardTable(Sequence[ShardInfo]):
+    """A sequence of shards, kept in columns and made into `ShardInfo`s on demand.
+
+    As objects, the 400,000 shards of a 10 TB set would take 640 MB in every worker.
+    """
+
+    def __init__(self, rows: np.ndarray, kinds: list[tuple[str, tuple[str, ...]]]) -> None:
+        self.rows = rows
+        """A record for each shard. Its "kind" indexes `kinds`, and its "crc32" is −1 for none."""
+        self.kinds = kinds
+        """The distinct pairs of a sensor and its layers."""
+
+    @classmethod
+    def of(cls, shards: Iterable[ShardInfo]) -> "ShardTable":
+        if isinstance(shards, ShardTable):
+            return shards
+        kinds: dict[tuple[str, tuple[str, ...]], int] = {}
+        rows = [
+            (
+                shard.path.encode(),
+                shard.sha256.encode(),
+                kinds.setdefault((shard.sensor, shard.layers), len(kinds)),
+                shard.samples,
+                shard.bytes,
+                -1 if shard.crc32 is None else shard.crc32,
+            )
+            for shard in shards
+        ]
+        path, sha256 = (f"S{max((len(row[i]) for row in rows), default=1)}" for i in (0, 1))
+        numbers = [("kind", "i4"), ("samples", "i8"), ("bytes", "i8"), ("crc32", "i8")]
+        return cls(np.array(rows, [("path", path), ("sha256", sha256), *numbers]), list(kinds))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @overload
+    def __getitem__(self, index: int) -> ShardInfo: ...
+    @overload
+    def __getitem__(self, index: slice) -> "ShardTable": ...
+    def __getitem__(self, index: int | slice) -> "ShardInfo | ShardTable":
+        if isinstance(index, slice):
+            return ShardTable(self.rows[index], self.kinds)
+        path, sha256, kind, samples, size, crc32 = self.rows[index].item()
+        sensor, layers = self.kinds[kind]
+        return ShardInfo(
+            path=path.decode(),
+            sensor=sensor,
+            samples=samples,
+            bytes=size,
+            sha256=sha256.decode(),
+            layers=layers,
+            crc32=None if crc32 < 0 else crc32,
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and tuple(self) == tuple(other)
+
+    def __add__(self, other: Iterable[ShardInfo]) -> tuple[ShardInfo, ...]:
+        return (*self, *other)
+
+    def __radd__(self, other: Iterable[ShardInfo]) -> tuple[ShardInfo, ...]:
+        return (*other, *self)
+
+
+def _as_table(shards: Any) -> ShardTable:
+    if isinstance(shards, ShardTable):
+        return shards
+    # Pydantic validates lazily for an Iterable, so the objects never all exist at once.
+    checked: Iterator[ShardInfo] = _EACH_SHARD.validate_python(shards)
+    return ShardTable.of(checked)
+
+
+_EACH_SHARD: TypeAdapter[Any] = TypeAdapter(Iterable[ShardInfo])
+Shards = Annotated[
+    Sequence[ShardInfo],
+    PlainValidator(_as_table),
+    PlainSerializer(lambda shards: tuple(shard.model_dump() for shard in shards)),
+]
+"""The type of a record's list of shards, which it then holds as a `ShardTable`."""
 
 
 class SensorInfo(BaseModel):
@@ -81,18 +172,23 @@ class Manifest(BaseModel):
 
     format_version: int = FORMAT_VERSION
     sensors: dict[str, SensorInfo]
-    shards: tuple[ShardInfo, ...]
+    shards: Shards
     classes: tuple[str, ...] = ()
     """The name of each mask class, by index."""
 
     @property
+    def table(self) -> ShardTable:
+        """`shards` as columns. It is `shards` itself, unless `model_copy` put a tuple there."""
+        return ShardTable.of(self.shards)
+
+    @property
     def samples(self) -> int:
-        return sum(shard.samples for shard in self.shards)
+        return int(self.table.rows["samples"].sum())
 
     def digest(self) -> str:
         """Identifies the content, wherever the set is stored."""
         levels = {name: sensor.level for name, sensor in self.sensors.items()}
-        content = [levels, [shard.sha256 for shard in self.shards]]
+        content = [levels, [digest.decode() for digest in self.table.rows["sha256"].tolist()]]
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
