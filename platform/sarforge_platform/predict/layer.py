@@ -1,12 +1,17 @@
 """Storing a MERLIN model's output as the despeckled layer of a shard set, for SAFE's teacher."""
 
+import math
 import re
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 
 from sarforge import storage
+from sarforge.data.levels import LevelRequest
+from sarforge.data.preprocess import measure
 from sarforge.data.shards.manifest import (
     MANIFEST,
     Manifest,
@@ -16,11 +21,15 @@ from sarforge.data.shards.manifest import (
 )
 from sarforge.data.shards.tar import read_shard, write_shard
 from sarforge.errors import ClusterError, DataError
-from sarforge.inference.maps import check_despeckles
+from sarforge.inference.features import network_input
+from sarforge.inference.maps import check_despeckles, default_tiling
 from sarforge.io.image import SarImage
+from sarforge.models.frozen import FrozenModel
 from sarforge_platform.ingest.commit import INGESTS
 from sarforge_platform.predict.job import InferenceJob, InferOptions
 from sarforge_platform.predict.scenes import check_arrived
+
+_BATCH_PIXELS = {False: 2**16, True: 2**21}  # by whether there is a GPU
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,20 @@ def _new_path(job: InferenceJob, manifest: Manifest, shard: ShardInfo) -> str:
     )
 
 
+def _despeckle(model: FrozenModel, images: list[SarImage], level: LevelRequest) -> list[np.ndarray]:
+    """`model.despeckle` of images of one shape, in one pass if they share a level and are small."""
+    rows, cols = images[0].data.shape[1:]
+    given = model.preprocessor.levels.given(level)
+    if given is None or len(default_tiling(["reflectivity"]).windows((rows, cols))) > 1:
+        return [model.despeckle(image, level) for image in images]
+    measured = [measure(image) for image in images]
+    inputs = [network_input(model.network, each.levelled(given.value)) for each in measured]
+    with torch.inference_mode():
+        maps = model.network.predict(torch.cat(inputs))["reflectivity"][..., :rows, :cols]
+    stacks = maps.reshape(len(images), -1, rows, cols).cpu().numpy() * np.float32(given.value**2)
+    return [np.where(m.valid, stack, np.nan) for m, stack in zip(measured, stacks, strict=True)]
+
+
 def _rewrite(job: InferenceJob, source: str, manifest: Manifest, shard: ShardInfo) -> ShardInfo:
     samples, path = read_shard(source, shard), _new_path(job, manifest, shard)
     if path == shard.path:
@@ -55,11 +78,15 @@ def _rewrite(job: InferenceJob, source: str, manifest: Manifest, shard: ShardInf
         return shard
     model, level = job.model(), job.options.level
     level = manifest.sensors[shard.sensor].level if level in (None, "auto", "pooled") else level
+    alike = defaultdict(list)
     for index, sample in enumerate(samples):
-        reflectivity = model.despeckle(
-            SarImage(sample.pixels, "complex", valid=sample.valid), level
-        )
-        samples[index] = replace(sample, despeckled=np.sqrt(np.nan_to_num(reflectivity)))
+        alike[sample.pixels.shape].append(index)
+    for shape, indices in alike.items():
+        count = max(1, _BATCH_PIXELS[job.options.gpu] // math.prod(shape))
+        for batch in (indices[start : start + count] for start in range(0, len(indices), count)):
+            images = [SarImage(samples[i].pixels, "complex", valid=samples[i].valid) for i in batch]
+            for index, result in zip(batch, _despeckle(model, images, level), strict=True):
+                samples[index] = replace(samples[index], despeckled=np.sqrt(np.nan_to_num(result)))
     return write_shard(job.out, path, samples)
 
 
@@ -113,8 +140,9 @@ def add_despeckled_layer(
                 f"{shard.path}: its worker kept dying, perhaps for lack of memory. "
                 "The manifest is unchanged. Try again with --local."
             )
-        check_arrived(storage.join(job.out, new.path))
         rewritten[shard.path] = new
+    written = (storage.join(job.out, shard.path) for shard in rewritten.values())
+    list(storage.concurrently(check_arrived, written))
     if in_place:
         manifest = read_manifest(source)  # an ingest may have added shards meanwhile
     else:
