@@ -30,7 +30,7 @@ from sarforge_platform.ray.cluster import connect, usable_cores
 from sarforge_platform.recipe import Recipe, load_recipe
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.launch import pretrain
-from sarforge_platform.train.loop import Host, Record, train_worker
+from sarforge_platform.train.loop import Record, WorkerContext, train_worker
 
 SHARDS = 16
 DATA = "s3://sarforge/shards"
@@ -96,7 +96,7 @@ def figures_of(recipe: Recipe, case: Case, shards: Path) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as out:
         pretrain(recipe, DATA, f"{out}/streamed", note)
         job = Preloaded.open(recipe, shards, f"{out}/in-memory")
-        train_worker(job, Host(torch.device("cpu"), note_all))
+        train_worker(job, WorkerContext(torch.device("cpu"), note_all))
     share = np.array([record["data_wait_share"] for record in streamed])
     step_s, in_memory_s = (
         np.array([recipe.train.batch / record["samples_per_s"] for record in records])

@@ -8,7 +8,8 @@ FROM python:3.11-slim-bookworm
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends g++ libexpat1 openssh-client rsync wget \
     && rm -rf /var/lib/apt/lists/* \
-    && useradd --create-home --uid 1000 --shell /bin/bash ray
+    && useradd --create-home --uid 1000 --shell /bin/bash ray \
+    && install --directory --owner ray --group ray /home/ray/.ray
 
 # The dependencies are a layer of their own, which a change to the code leaves alone.
 WORKDIR /opt/sarforge
@@ -23,7 +24,12 @@ COPY platform platform
 COPY jobs jobs
 RUN pip install --no-cache-dir --no-deps . && rm -rf build
 
-ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+# `ray up` mounts its token below HOME, and takes /root if the image names none. GKE mounts NVIDIA's
+# driver at /usr/local/nvidia. `ray job stop` would kill a run after 3 s, before it has saved.
+ENV HOME=/home/ray \
+    LD_LIBRARY_PATH=/usr/local/nvidia/lib64 \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    RAY_JOB_STOP_WAIT_TIME_S=120 \
     PYTHONUNBUFFERED=1 \
     RAY_USAGE_STATS_ENABLED=0
 USER 1000

@@ -22,6 +22,8 @@ docker:
     - --env AWS_EC2_METADATA_DISABLED=false
   worker_run_options:
     - --gpus all
+    # Training workers look here for the notice of a spot interruption, and save when it comes.
+    - --env SARFORGE_SPOT_METADATA_URL=http://169.254.169.254
 
 head_node_type: head
 available_node_types:

@@ -2,7 +2,7 @@
 # Runs a command on a Ray cluster made of the job's nodes. With SARForge's environment active:
 #
 #   sbatch --nodes=2 --gpus-per-node=4 infra/slurm.sh \
-#       python jobs/pretrain_safe.py safe --data URI --out URI cluster.workers=8
+#       python jobs/pretrain_safe.py safe --data URI --out URI cluster.workers=8 train.batch=2048
 #
 #SBATCH --job-name=sarforge
 #SBATCH --ntasks-per-node=1
@@ -29,7 +29,7 @@ head_ip=$(getent ahostsv4 "$head" | awk '!/^127\./ && !found++ { print $1 }')
 head_ip=${head_ip:-$(hostname -I | cut -d " " -f 1)}
 address=$head_ip:6379
 
-# Waits up to five minutes for $1 nodes. A job refuses more workers than the cluster holds.
+# Waits up to five minutes for $1 nodes. A job can then see all the GPUs and folders it has.
 await_nodes() {
     timeout 300 python - "$address" "$1" <<'PYTHON' && return
 import socket, sys, time

@@ -116,13 +116,14 @@ MODULES = {
     "sarforge_platform.inspection": "sarforge_platform.cli.inspection",
     "sarforge_platform.shards": "sarforge.data.shards",
     "sarforge_platform.stream.ray_blocks": "sarforge_platform.ray.stream",
+    "sarforge_platform.train.allocator": "sarforge_platform.cpu",
     "sarforge_platform.train.on_ray": "sarforge_platform.train.ray.driver",
     "sarforge_platform.train.placement": "sarforge_platform.train.ray.placement",
-    "sarforge_platform.train.ray_backend": "sarforge_platform.train.ray.backend",
     "sarforge_platform.train.ray_storage": "sarforge_platform.train.ray.storage",
-    "sarforge_platform.train.ray_supervisor": "sarforge_platform.train.ray.supervisor",
+    "sarforge_platform.train.ray_supervisor": "sarforge_platform.train.ray.mailbox",
     "sarforge_platform.train.ray_trainer": "sarforge_platform.train.ray.trainer",
     "sarforge_platform.train.ray_worker": "sarforge_platform.train.ray.worker",
+    "sarforge_platform.train.snapshots": "sarforge_platform.train.checkpoints",
 }
 
 NAMES = {
@@ -135,6 +136,7 @@ NAMES = {
     "sarforge_eval.data.source:centre_window": "sarforge.data.tiling:centre_window",
     "sarforge.inference.scenes:assembled": "sarforge.data.tiling:assembled",
     "sarforge.inference.scenes:scene_of": "sarforge.data.preprocess:scene_of",
+    "sarforge_platform.train.loop:Host": "sarforge_platform.train.loop:WorkerContext",
     "sarforge.draws:Draws": "sarforge.core.rng:SampleRng",
 }
 """Names that were changed, or that went elsewhere than the rest of their module."""

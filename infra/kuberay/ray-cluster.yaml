@@ -39,6 +39,7 @@ spec:
         spec:
           serviceAccountName: sarforge
           restartPolicy: Never
+          terminationGracePeriodSeconds: 120  # for a checkpoint, when the pod is evicted
           tolerations:
             - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
           containers:
@@ -46,6 +47,8 @@ spec:
               image: sarforge:latest  # CHANGE: as above
               envFrom:
                 - secretRef: {name: sarforge-s3, optional: true}
+              env:
+                - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: "110"}
               # CHANGE: a little under one of your nodes. The CPUs also read the shards.
               resources:
                 requests: {cpu: "40", memory: 160Gi, nvidia.com/gpu: "4"}

@@ -4,11 +4,11 @@ kind: RayJob
 metadata:
   name: sarforge-safe
 spec:
-  # CHANGE: the recipe, the two URIs and the number of GPUs.
+  # CHANGE: the recipe, the two URIs, the number of GPUs and the length.
   entrypoint: >-
     python /opt/sarforge/jobs/pretrain_safe.py safe
     --data s3://BUCKET/shards --out s3://BUCKET/runs/safe
-    cluster.workers=8 cluster.gpus=true
+    cluster.workers=8 cluster.gpus=true train.batch=2048 train.steps=200000 optimiser.warmup=0.05
   backoffLimit: 2  # a retry gets a new cluster, and resumes from the last checkpoint
   shutdownAfterJobFinishes: true
   ttlSecondsAfterFinished: 300
@@ -48,6 +48,7 @@ spec:
           spec:
             serviceAccountName: sarforge
             restartPolicy: Never
+            terminationGracePeriodSeconds: 120  # for a checkpoint, when the pod is evicted
             tolerations:
               - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
             containers:
@@ -55,6 +56,8 @@ spec:
                 image: sarforge:latest  # CHANGE: as above
                 envFrom:
                   - secretRef: {name: sarforge-s3, optional: true}
+                env:
+                  - {name: RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S, value: "110"}
                 # CHANGE: a little under one of your nodes. The CPUs also read the shards.
                 resources:
                   requests: {cpu: "40", memory: 160Gi, nvidia.com/gpu: "4"}

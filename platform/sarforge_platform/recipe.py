@@ -33,7 +33,10 @@ class TrainConfig(Settings):
     init: str | None = None
     """A model to take the first weights from. The schedule and the optimiser start afresh."""
     log_every: Count = 10
-    checkpoint_every: Count = 500
+    checkpoint_every: Count | None = None
+    """Steps between checkpoints, besides those that `checkpoint_every_s` brings."""
+    checkpoint_every_s: float = Field(300, gt=0)
+    """A checkpoint is saved at the first log step this long after the last one."""
     keep_checkpoints: Count = 2
 
     @model_validator(mode="after")
@@ -49,6 +52,8 @@ class OptimiserConfig(Settings):
     learning_rate: float = Field(1e-3, gt=0)
     reference_batch: Count | None = None
     """If set, the rate is multiplied by train.batch / reference_batch."""
+    scaling: Literal["linear", "sqrt"] = "linear"
+    """"sqrt" takes the root of a factor above 1, and stops at 8, as suits Adam at large batches."""
     final_learning_rate: float = Field(1e-6, ge=0)
     warmup: float = Field(0.05, ge=0, lt=1)
     """Share of the run."""
@@ -70,19 +75,30 @@ class ClusterConfig(Settings):
     """If set, the run shrinks and grows between this and `workers` as nodes leave and join."""
     gpus: bool | None = None
     """One GPU for each worker. By default, if the cluster has any."""
+    gpu_recipe: bool = False
+    """Unless `gpus` is set, ask a cluster that can grow for GPUs, even if it has none yet."""
     cpus_per_worker: Count | None = None
     """By default a worker reserves one CPU and uses an equal share of its node's cores."""
-    readers: Count = 1
-    """Concurrent Ray Data read tasks for each worker."""
+    readers: Count | None = None
+    """Concurrent Ray Data read tasks for each worker. By default 1, or more beside a GPU."""
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     """"auto" is bfloat16 on GPUs that have it."""
     compile: bool = False
     activation_checkpointing: bool = False
     fsdp: bool = False
     max_failures: int = Field(10, ge=0)
-    """Restarts after a lost worker or node. Announced preemptions do not count."""
+    """Restarts with no new checkpoint between them. Announced preemptions do not count."""
+    stall_s: float = Field(300, gt=0)
+    """The workers are restarted if one is silent, or no step ends, for this long."""
     timeout_s: float = Field(1800, gt=0)
-    """The run fails if its workers report nothing for this long."""
+    """The longest that workers may take to reach their first step, to probe, or to end."""
+    placement_timeout_s: float = Field(6 * 3600, gt=0)
+    """The longest that a run waits for the cluster to find room for its workers."""
+
+    @property
+    def collective_timeout_s(self) -> int:
+        """For torch. It is longer than the driver's limits, whose messages say more."""
+        return int(min(max(self.stall_s, self.timeout_s), 10**6)) + 60
 
     @property
     def worker_counts(self) -> range:
@@ -108,6 +124,15 @@ class Recipe(Settings):
     optimiser: OptimiserConfig = OptimiserConfig()
     cluster: ClusterConfig = ClusterConfig()
     probe: ProbeConfig | None = None
+
+    def is_logged(self, step: int, steps: int) -> bool:
+        """Whether a run of `steps` writes a record once it has done `step` of them."""
+        intervals = (
+            self.train.log_every,
+            self.train.checkpoint_every,
+            self.probe and self.probe.every,
+        )
+        return step == steps or any(every and step % every == 0 for every in intervals)
 
     def resolved(self) -> dict[str, Any]:
         """Every key with its value, fit to save: URIs lose any password or signature."""

@@ -11,11 +11,13 @@ from pathlib import Path
 
 import pytest
 import ray
+import ray.data
 
 from sarforge import storage
 from sarforge.errors import ClusterError, DataError
+from sarforge_platform.ray import compat
+from sarforge_platform.train.checkpoints import complete_steps
 from sarforge_platform.train.launch import pretrain
-from sarforge_platform.train.snapshots import complete_steps
 from support.ray_nodes import descendants, is_alive, kill_tree
 from support.s3_proxy import S3Proxy, wait_until
 from support.shards import speckled_samples, write_shard_set
@@ -80,6 +82,7 @@ def start(proxy, s3, tmp_path):
         kill_tree(process)
 
 
+@pytest.mark.slow
 def test_a_run_outlasts_a_failing_store_and_ctrl_c_leaves_it_resumable(start, proxy, s3, tmp_path):
     overrides, run = ["train={steps: 120, checkpoint_every: 10}"], f"{s3}/run"
     requests, outage = itertools.count(), []
@@ -97,7 +100,10 @@ def test_a_run_outlasts_a_failing_store_and_ctrl_c_leaves_it_resumable(start, pr
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as ray_folder:
         hosts = tmp_path / "hosts"
         process = start(
-            *overrides, PYTHONPATH=str(tmp_path), HOSTS_SEEN=str(hosts), RAY_TMPDIR=ray_folder
+            *overrides,
+            PYTHONPATH=os.pathsep.join([str(tmp_path), *sys.path]),
+            HOSTS_SEEN=str(hosts),
+            RAY_TMPDIR=ray_folder,
         )
         pretrain(tiny_safe(*overrides), f"{s3}/shards", tmp_path / "unbroken")  # while it waits
         wait_until(lambda: 30 in complete_steps(run) or process.poll() is not None, "step 30")
@@ -106,9 +112,8 @@ def test_a_run_outlasts_a_failing_store_and_ctrl_c_leaves_it_resumable(start, pr
         listening = {
             c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
         }
-        for title in ("ray::Supervisor", "ray::TrainController"):  # or every run starts late
-            [helper] = descendants(process, title)
-            assert not any("libtorch" in region.path for region in helper.memory_maps())
+        [mailbox] = descendants(process, "ray::Mailbox")  # or every run starts late
+        assert not any("libtorch" in region.path for region in mailbox.memory_maps())
         os.killpg(process.pid, signal.SIGINT)  # as a terminal sends it
         assert process.wait(120) == 130
         wait_until(lambda: not any(map(is_alive, family)), "every process to end", 20)
@@ -128,6 +133,7 @@ def test_a_run_outlasts_a_failing_store_and_ctrl_c_leaves_it_resumable(start, pr
     assert not any(os.environ["AWS_SECRET_ACCESS_KEY"].encode() in content for content in written)
 
 
+@pytest.mark.slow
 def test_a_store_that_stays_away_ends_the_run_with_the_cause(start, proxy, s3, tmp_path):
     gone = []
 
@@ -141,6 +147,7 @@ def test_a_store_that_stays_away_ends_the_run_with_the_cause(start, proxy, s3, t
     assert ".tar: the store kept failing" in log and "Traceback" not in log
 
 
+@pytest.mark.slow
 def test_a_readers_bad_shard_is_named_and_the_failed_run_frees_its_resources(ray_cluster, tmp_path):
     write_shard_set(tmp_path, speckled_samples(16))
     (tmp_path / "00001.tar").write_bytes(b"")
@@ -154,10 +161,47 @@ def test_a_readers_bad_shard_is_named_and_the_failed_run_frees_its_resources(ray
     ("overrides", "message"),
     [
         (["cluster.workers=4096"], "never give more than"),
-        (["cluster.workers=1", "cluster.timeout_s=1"], "No word"),
+        pytest.param(
+            ["cluster.workers=1", "cluster.timeout_s=1"], "No word", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_workers_that_cannot_come_are_not_waited_for(ray_cluster, tmp_path, overrides, message):
     write_shard_set(tmp_path, speckled_samples(16))
     with pytest.raises(ClusterError, match=message):
         pretrain(tiny_safe(*overrides), tmp_path, tmp_path / "run")
+
+
+def test_a_run_says_what_it_waits_for_and_gives_up_in_time(ray_cluster, tmp_path, caplog):
+    write_shard_set(tmp_path, speckled_samples(16))
+    taken = ray.util.placement_group([{"CPU": ray.cluster_resources()["CPU"]}])
+    try:
+        assert taken.wait(60)
+        with pytest.raises(ClusterError, match=r"no room for 2 workers.*placement_timeout_s"):
+            recipe = tiny_safe("cluster={workers: 2, placement_timeout_s: 5}")
+            pretrain(recipe, tmp_path, tmp_path / "run")
+    finally:
+        ray.util.remove_placement_group(taken)
+    assert "Waiting for the cluster to give room for 2 workers of 1 CPU each" in caplog.text
+
+
+def test_two_workers_check_the_cluster_and_time_a_recipe(ray_cluster, cli, tmp_path):
+    write_shard_set(tmp_path / "shards", speckled_samples(32) + speckled_samples(32, "y"))
+    found = cli(
+        "check-cluster", "safe-cpu", "--data", tmp_path / "shards", "--out", tmp_path / "runs",
+        "--json", *TINY_SAFE, "cluster.workers=2",
+    ).json  # fmt: skip
+    [node] = found["nodes"]
+    assert (node["workers"], node["device"], node["versions"]["ray"]) == (2, "CPU", ray.__version__)
+    assert min(node["read_bytes_per_s"], found["all_reduce_s"], found["samples_per_s"]) > 0
+    assert not found["warnings"] and not storage.list_files(tmp_path / "runs")
+
+
+@pytest.mark.slow
+def test_ray_datas_scheduler_calls_the_hook(ray_cluster):
+    def note_call():
+        os.environ["HOOK_WAS_CALLED"] = "yes"
+
+    dataset = ray.data.range(4)
+    compat.call_between_scheduling_steps(dataset.context, note_call)
+    assert len(dataset.take_all()) == 4 and os.environ.pop("HOOK_WAS_CALLED")

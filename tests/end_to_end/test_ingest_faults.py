@@ -35,6 +35,7 @@ def scene(tmp_path_factory):
     return path, read_manifest(folder / "set")
 
 
+@pytest.mark.slow
 def test_a_killed_ingest_shows_nothing_and_the_next_does_only_what_remains(scene, tmp_path):
     with subprocess.Popen([*COMMAND, scene[0], "--out", tmp_path, *FLAGS]) as process:
         while len(list(tmp_path.glob("pending/*.json"))) < 5 and process.poll() is None:
@@ -54,6 +55,7 @@ def test_a_killed_ingest_shows_nothing_and_the_next_does_only_what_remains(scene
     assert not list(tmp_path.glob("pending/*.json"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_shows_nothing_and_the_next_ingest_does_only_what_remains(scene, tmp_path):
     (tmp_path / "disk").mkdir()
     mount = ["unshare", "--map-root-user", "--mount", "sh", "-c"]
@@ -111,6 +113,7 @@ def test_ray_from_s3_to_s3_gives_the_shards_of_a_local_ingest(ray_cluster, s3, s
     assert [skip.source for skip in summary.skipped] == [f"{s3}/in/broken.npy"]
 
 
+@pytest.mark.slow
 def test_a_scene_that_kills_its_worker_loses_no_other(ray_cluster, tmp_path):
     class Fragile(Work):
         def run(self, job):

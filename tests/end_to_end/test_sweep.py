@@ -65,6 +65,7 @@ def test_asha_stops_a_trial_and_the_winner_is_published_pulled_and_probed(
     assert pulled["recipe"]["method"]["lambda_despeckle"] == 1 and not pulled["imported_ray"]
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_past_a_failing_trial_and_continues_after_ctrl_c(
     ray_cluster, cli, tmp_path
 ):

@@ -1,5 +1,6 @@
 """The cluster files, as far as they can be checked without a cluster."""
 
+import json
 import os
 import re
 import shlex
@@ -20,12 +21,12 @@ from ray.autoscaler._private.kuberay.autoscaling_config import (
 )
 from ray.autoscaler._private.util import prepare_config, validate_config
 
+from sarforge_platform.ray.spot import URL_VARIABLE
 from sarforge_platform.recipe import load_recipe
 
 REPOSITORY = Path(__file__).parents[2]
 INFRA = REPOSITORY / "infra"
 KUBERNETES = "1.33"
-FIELDS = yaml.safe_load(Path(__file__).with_name("kuberay-fields.yaml").read_text())
 
 
 def read(name):
@@ -42,11 +43,26 @@ def cluster(resource):
     return resource["spec"].get("rayClusterSpec", resource["spec"])
 
 
-def test_kuberay_resources_use_only_fields_of_its_api(resource, cluster):
-    jsonschema.validate(resource, FIELDS)
-    cluster["authOption"] = cluster.pop("authOptions")
-    with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(resource, FIELDS)
+def strict(schema):
+    """A CRD accepts unknown keys, which Kubernetes then drops in silence."""
+    if not isinstance(schema, dict):
+        return schema
+    closed = {key: strict(value) for key, value in schema.items()}
+    if schema.get("type") == "object" and "properties" in schema:
+        closed.setdefault("additionalProperties", False)
+    return closed
+
+
+def test_kuberay_resources_use_only_fields_of_its_api(resource, cluster, real_data):
+    crd = real_data / "kuberay" / f"{resource['kind'].lower()}s-v1.6.0.json"
+    schema = strict(json.loads(crd.read_text()))
+    jsonschema.validate(resource, schema)
+    container = cluster["workerGroupSpecs"][0]["template"]["spec"]["containers"][0]
+    for section, key in ((cluster, "authOptions"), (container, "envFrom")):
+        section[key.lower()] = section.pop(key)
+        with pytest.raises(jsonschema.ValidationError, match=key.lower()):
+            jsonschema.validate(resource, schema)
+        section[key] = section.pop(key.lower())
 
 
 def test_pods_meet_the_schema_of_kubernetes_and_can_reach_s3(cluster):
@@ -119,3 +135,14 @@ def test_all_that_the_image_copies_exists_and_is_in_its_context():
     assert "constraints.txt" in copied
     assert [name for name in copied if not (REPOSITORY / name).exists()] == []
     assert [name for name in copied if f"!{name}" not in context] == []
+
+
+def test_rays_launcher_finds_the_images_home_for_its_token():
+    image = (INFRA / "Dockerfile").read_text()
+    assert re.search(r"^ENV HOME=/home/ray\b", image, re.MULTILINE)
+    assert "--owner ray --group ray /home/ray/.ray" in image
+
+
+def test_spot_workers_are_told_where_notices_appear():
+    options = read("aws.yaml")["docker"]["worker_run_options"]
+    assert any(option.startswith(f"--env {URL_VARIABLE}=") for option in options)

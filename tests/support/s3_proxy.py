@@ -44,13 +44,13 @@ class S3Proxy:
         threading.Thread(target=self._server.serve_forever, daemon=True).start()
 
     def hold(self, method, ending):
-        """Stall the next such request. Returns events: it has arrived; and drop it now."""
+        """Stall such requests. Returns events: one has arrived; and drop them and stop."""
         arrived, drop = threading.Event(), threading.Event()
 
         def fault(seen_method, path):
-            if seen_method == method and path.endswith(ending) and not arrived.is_set():
+            if seen_method == method and path.endswith(ending) and not drop.is_set():
                 arrived.set()
-                drop.wait(120)
+                drop.wait(400)
                 return "away"
             return None
 

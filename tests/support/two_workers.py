@@ -8,11 +8,14 @@ import torch
 import torch.distributed as dist
 
 from sarforge.core.distributed import all_mean, rank, world_size
+from sarforge_platform.stream.plan import worker_slots
 from sarforge_platform.train.replica import whole
 from support.methods import RECIPES, channels_of, global_batch, replica_of
 
 CASES = {
     **{method: (method,) for method in RECIPES},
+    **{f"unequal {method}": (method, "train.batch=7") for method in RECIPES},
+    "unequal accumulated": ("merlin", "train={batch: 6, accumulate: 2}"),
     "accumulated": ("safe", "train.accumulate=2"),
     "accumulated multitask": ("merlin-multitask", "train.accumulate=2"),
     "activation checkpointing": ("safe", "cluster.activation_checkpointing=true"),
@@ -21,9 +24,9 @@ CASES = {
 }
 
 
-def own_share(batch):
-    share = len(batch) // world_size()
-    return batch[rank() * share : (rank() + 1) * share]
+def own_share(batch, train):
+    slots = worker_slots(train.batch, rank(), world_size(), train.accumulate)
+    return batch[slots.start : slots.stop]
 
 
 def plain(case):
@@ -31,14 +34,19 @@ def plain(case):
     return [word for word in CASES[case] if not word.startswith("cluster.")]
 
 
+def average_pool(pool, image):
+    return torch.nn.functional.avg_pool2d(image, pool.kernel_size, pool.stride, pool.padding)
+
+
 # Rounding can put one ReLU in a million on the other side of its kink, which moves a gradient by
-# far more than rounding. A smooth stand-in lets the comparison be tight.
+# far more than rounding. So can a near tie in a max pool. Smooth stand-ins keep this test tight.
+@mock.patch("torch.nn.MaxPool2d.forward", average_pool)
 @mock.patch("torch.nn.functional.relu", torch.nn.functional.silu)
 def second_step(arguments, first_steps):
     """Resumes one worker's first step under `arguments`, and gives the second step's outcome."""
     method, *overrides = arguments
     replica = replica_of(method, *overrides, state=first_steps[method])
-    batch = own_share(global_batch(1, channels_of(replica)))
+    batch = own_share(global_batch(1, channels_of(replica)), replica.recipe.train)
     scalars = replica.backward(batch)
     gradients = {
         n: whole(p.grad).clone() for n, p in replica.method.named_parameters() if p.grad is not None

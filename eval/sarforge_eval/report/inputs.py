@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from sarforge import storage
+from sarforge.core.metrics_log import read_metrics
 from sarforge.errors import DataError
 from sarforge.models.checkpoint import CONFIG, ModelInfo, read_info
 from sarforge_eval.models import model_names
@@ -89,16 +90,6 @@ def _distinctly_named(saved: Sequence[Saved], runs: Sequence[Run]) -> list[Saved
 
 
 def _read_run(name: str, folder: str) -> Run:
-    log, model = storage.join(folder, "metrics.jsonl"), storage.join(folder, "model")
-    records = []
-    for number, line in enumerate(
-        storage.read_bytes(log).splitlines() if storage.exists(log) else [], 1
-    ):
-        try:
-            records += [json.loads(line)] if line.strip() else []
-        except ValueError:
-            raise DataError(
-                f"{storage.redact(log)}: line {number} is damaged. Delete it."
-            ) from None
+    records, model = read_metrics(folder), storage.join(folder, "model")
     info = read_info(model) if storage.exists(storage.join(model, CONFIG)) else None
     return Run(name, folder, records, info)

@@ -101,3 +101,11 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     """
     total = all_sum(weights.sum(dtype=torch.float32)) * (worker_weight() / world_size())
     return (values * weights).sum() / total.clamp_min(1e-12)
+
+
+def all_gather_objects(value: Any) -> list[Any]:
+    """Every worker's `value`, in order of rank. It is pickled, and a GPU is made to wait."""
+    values = [value] * world_size()
+    if world_size() > 1:
+        dist.all_gather_object(values, value)
+    return values

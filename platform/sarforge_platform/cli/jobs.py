@@ -34,7 +34,7 @@ def infer() -> None:
 
 def _has_gpus(overrides: list[str], cleanup: ExitStack) -> bool:
     from sarforge.core.settings import flatten, parse_overrides
-    from sarforge_platform.ray.cluster import capacity, connect
+    from sarforge_platform.ray.cluster import connect, has_gpus
 
     if (asked := flatten(parse_overrides(overrides)).get("cluster.gpus")) is not None:
         return bool(asked)
@@ -42,8 +42,8 @@ def _has_gpus(overrides: list[str], cleanup: ExitStack) -> bool:
         import torch
 
         return torch.cuda.is_available()
-    cleanup.enter_context(connect())
-    return capacity()["GPU"] > 0
+    cleanup.enter_context(connect(ray_data=False))
+    return has_gpus()
 
 
 def _recipe_and_overrides(

@@ -17,6 +17,7 @@ COMMANDS = {
     "ingest": "ingest:ingest",
     "pretrain": "pretrain:pretrain",
     "sweep": "sweep:sweep",
+    "check-cluster": "check_cluster:check_cluster",
     "eval": "evaluate:app",
     "embed": "infer:embed",
     "despeckle": "infer:despeckle",

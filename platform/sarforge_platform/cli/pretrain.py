@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from sarforge_platform.cli.output import JsonFlag, emit, table
+from sarforge_platform.cpu import keep_freed_memory
 
 RecipeArgument = Annotated[
     str, typer.Argument(metavar="RECIPE", help="A built-in name or a YAML file.")
@@ -40,6 +41,8 @@ def pretrain(
         plan = plan_run(loaded, data, out)
         emit(plan, describe(plan), as_json)
         return
+    if loaded.cluster.workers == 0:
+        keep_freed_memory()
     summary = launch.pretrain(loaded, data, out)
     figures = [(name, f"{value:.4g}") for name, value in summary.metrics.items() if name != "step"]
     text = f"{table([f'Step {summary.step}', ''], figures)}\n\nModel: {summary.model}"

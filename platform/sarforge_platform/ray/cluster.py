@@ -1,9 +1,11 @@
 """Joining a Ray cluster, or starting an embedded one that contacts nothing outside this machine."""
 
 import logging
+import math
 import os
 import socket
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.resources import files
@@ -13,6 +15,9 @@ from urllib.parse import urlsplit
 
 from sarforge import storage
 from sarforge.errors import ClusterError
+from sarforge_platform.cpu import SPIN_VARIABLES
+from sarforge_platform.cpu import usable_cores as usable_cores
+from sarforge_platform.ray import compat
 
 # Credentials are not here: Ray shows a job's environment in its logs and on its dashboard.
 _FORWARDED = (
@@ -22,19 +27,23 @@ _FORWARDED = (
     "AWS_REGION",
     "SARFORGE_REGISTRY",
     storage.PATIENCE_VARIABLE,
+    "OMP_WAIT_POLICY",
+    *SPIN_VARIABLES,
 )
+_INSTANCE_ROLE = "AWS_EC2_METADATA_DISABLED"
 _LOOPBACK_ONLY = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",  # nobody gives notice to this machine
+    "RAY_worker_niceness": "0",  # or any other busy process would starve the workers
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     "NCCL_SOCKET_IFNAME": "lo",
 }
 _MIN_LOGICAL_CPUS = 4
 NODE_LABEL = "ray.io/node-id"
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+_EMBEDDED_LABEL = "sarforge-embedded"
+_FIRST_REMARK_S, _BETWEEN_REMARKS_S = 3.0, 120.0
+logger = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -45,6 +54,7 @@ def connect(ray_data: bool = True) -> Iterator[None]:
     """
     import ray
 
+    compat.check_version(ray.__version__)
     with ExitStack() as cleanup:
         if not ray.is_initialized():
             cleanup.callback(ray.shutdown)
@@ -64,19 +74,13 @@ def _init(**options: Any) -> None:
 
 
 def _start_embedded() -> None:
-    # Ray's dashboard process asks cloud metadata addresses where it runs, even when the dashboard
-    # and usage statistics are off. No option stops that, so the process is not started.
-    with (
-        mock.patch.dict(os.environ, _LOOPBACK_ONLY),
-        mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
-        mock.patch("ray._private.node.Node.start_api_server"),
-    ):
+    with mock.patch.dict(os.environ, _LOOPBACK_ONLY), compat.no_network():
         before = dict(os.environ)
         _init(
             address="local",
             num_cpus=max(usable_cores(), _MIN_LOGICAL_CPUS),
             include_dashboard=False,
-            _node_ip_address="127.0.0.1",
+            labels={_EMBEDDED_LABEL: "true"},
         )
         set_by_ray = {k: v for k, v in os.environ.items() if before.get(k) != v}
     os.environ.update(set_by_ray)
@@ -88,26 +92,39 @@ def _join(address: str) -> None:
             f"RAY_ADDRESS is {storage.redact(address)}, but a job must run inside the cluster. "
             "Use `ray job submit --working-dir . -- python jobs/...`, or unset RAY_ADDRESS."
         )
-    # Workers get the code that this process runs, whatever version their nodes have installed.
-    packages = [str(files(name)) for name in ("sarforge", "sarforge_eval", "sarforge_platform")]
     try:
         if address != "auto":  # Ray would try a dead address for minutes
             head = urlsplit(f"//{address}")
             socket.create_connection((head.hostname, head.port or 6379), timeout=10).close()
-        variables = {name: os.environ[name] for name in _FORWARDED if name in os.environ}
-        submitted = os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "")
-        # Ray refuses a key that both the submission and the driver set.
-        runtime_env: dict[str, Any] = {
-            "env_vars": {k: v for k, v in variables.items() if f'"{k}"' not in submitted}
-        }
-        if '"py_modules"' not in submitted:
-            runtime_env["py_modules"] = packages
-        _init(address=address, runtime_env=runtime_env)
+        _init(address=address, runtime_env=runtime_env())
     except (OSError, ValueError) as error:
         raise ClusterError(
             f"Cannot join the Ray cluster at {address} ({error}). "
             "Correct RAY_ADDRESS, or unset it to run on this machine."
         ) from None
+    except RuntimeError as error:
+        if "version mismatch" not in str(error).lower():
+            raise
+        raise ClusterError(
+            f"{' '.join(str(error).split())} Use the cluster's versions of Ray and Python, or "
+            "submit the job with `ray job submit`."
+        ) from None
+
+
+def runtime_env() -> dict[str, Any]:
+    """What workers get from this process, less what a submitted job has set already."""
+    submitted = compat.submitted_runtime_env()
+    variables = {name: os.environ[name] for name in _FORWARDED if name in os.environ}
+    # "true" is only SARForge's default, which must not undo what a node was given.
+    if os.environ.get(_INSTANCE_ROLE, "").lower() == "false":
+        variables[_INSTANCE_ROLE] = "false"
+    taken = submitted.get("env_vars") or {}
+    options: dict[str, Any] = {"env_vars": {k: v for k, v in variables.items() if k not in taken}}
+    if "py_modules" not in submitted:
+        # Workers get the code that this process runs, whatever version their nodes have installed.
+        names = ("sarforge", "sarforge_eval", "sarforge_platform")
+        options["py_modules"] = [str(files(name)) for name in names]
+    return options
 
 
 def quieten_ray_data() -> None:
@@ -120,13 +137,88 @@ def quieten_ray_data() -> None:
     logging.getLogger("ray.data").setLevel(logging.CRITICAL)
 
 
-def capacity() -> dict[str, float]:
-    """The most CPUs and GPUs that the cluster can ever give, with its autoscaler's limits."""
+def is_embedded() -> bool:
+    """Whether SARForge started this cluster itself. No other is known to be fixed in size."""
     import ray
-    from ray._private.state import state
 
-    now, ceiling = ray.cluster_resources(), state.get_max_resources_from_cluster_config() or {}
-    return {name: max(now.get(name, 0), ceiling.get(name, 0)) for name in ("CPU", "GPU")}
+    return any(_EMBEDDED_LABEL in node["Labels"] for node in ray.nodes())
+
+
+def seems_to_grow() -> bool:
+    """Ray does not say whether it has an autoscaler. These are the marks of clusters that do."""
+    import ray
+
+    has_bare_head = any(node["Alive"] and not node["Resources"].get("CPU") for node in ray.nodes())
+    return not is_embedded() and (has_bare_head or "RAY_CLOUD_INSTANCE_ID" in os.environ)
+
+
+def capacity() -> dict[str, float]:
+    """The most CPUs and GPUs that the cluster can ever give. Infinite where nodes may join."""
+    import ray
+
+    now, is_fixed = ray.cluster_resources(), is_embedded()
+    return {name: now.get(name, 0) if is_fixed else math.inf for name in ("CPU", "GPU")}
+
+
+def describe_resources() -> str:
+    import ray
+
+    total, free = ray.cluster_resources(), ray.available_resources()
+    cpus, gpus = (f"{free.get(n, 0):g} of {total.get(n, 0):g} {n}s" for n in ("CPU", "GPU"))
+    return f"It has {cpus} and {gpus} free."
+
+
+class Waiting:
+    """Tells the user, now and then, what a job is waiting for."""
+
+    def __init__(self, wanted: str, hint: str = "") -> None:
+        self._wanted, self._hint = wanted, hint
+        self._due_at = time.monotonic() + _FIRST_REMARK_S
+
+    def remark(self) -> None:
+        if time.monotonic() >= self._due_at:
+            self._due_at = time.monotonic() + _BETWEEN_REMARKS_S
+            state = describe_resources() + self._hint
+            logger.warning("Waiting for the cluster to give %s. %s", self._wanted, state)
+
+    def remark_if_no(self, resource: str) -> None:
+        import ray
+
+        if not ray.cluster_resources().get(resource):
+            self.remark()
+
+
+def has_gpus() -> bool:
+    """A cluster with no worker node is first made to start one, to see what kind it gets."""
+    import ray
+
+    if not ray.cluster_resources().get("CPU"):
+        waiting = Waiting("a first node")
+        started = ray.remote(num_cpus=1, scheduling_strategy="DEFAULT")(lambda: None).remote()
+        while not ray.wait([started], timeout=1)[0]:
+            waiting.remark()
+    return any(node["Alive"] and node["Resources"].get("GPU") for node in ray.nodes())
+
+
+def node_name() -> str:
+    import ray
+
+    return f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
+
+
+def cuda_fault() -> str | None:
+    """Why torch cannot compute on the GPU that Ray gave this process; None if it can."""
+    import torch
+
+    try:
+        (torch.ones(8, 8, device="cuda") @ torch.ones(8, 8, device="cuda")).sum().item()
+    except (RuntimeError, AssertionError) as error:
+        return (
+            f"Node {node_name()} has a GPU that torch {torch.__version__} (CUDA "
+            f"{torch.version.cuda}) cannot use: {' '.join(str(error).split())[:300]} Check that "
+            "its NVIDIA driver is new enough, and that its container is given the GPU."
+        )
+    return None
 
 
 def on_this_node() -> dict[str, str]:

@@ -6,7 +6,7 @@ import ray
 
 from sarforge import storage
 from sarforge_eval.suite import JobReport, ProbeJob, run_job
-from sarforge_platform.ray.cluster import capacity, connect
+from sarforge_platform.ray.cluster import connect, has_gpus
 
 
 def _run_on_worker(job: ProbeJob) -> JobReport:
@@ -19,8 +19,8 @@ def run_jobs_on_cluster(jobs: Sequence[ProbeJob]) -> Iterator[JobReport]:
 
     Every node must reach the models, the data and the results folder.
     """
-    with connect():
-        task = ray.remote(num_cpus=1, num_gpus=int(capacity()["GPU"] >= 1))(_run_on_worker)
+    with connect(ray_data=False):
+        task = ray.remote(num_cpus=1, num_gpus=int(has_gpus()))(_run_on_worker)
         pending = [task.remote(job) for job in jobs]
         try:
             for job, reference in zip(jobs, pending, strict=True):

@@ -1,19 +1,24 @@
-"""Running a function over many items: in this process, or as Ray Data tasks."""
+"""Running a function over many items: in this process, or on Ray a bounded number at a time."""
 
 import functools
-import warnings
+import itertools
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
 
 from pydantic import BaseModel
 
-from sarforge import errors, storage
-from sarforge_platform.ray.cluster import connect
+from sarforge import storage
+from sarforge.errors import ClusterError, SarforgeError
+from sarforge_platform.ray.cluster import Waiting, capacity, connect, cuda_fault
 
 Item = TypeVar("Item", bound=BaseModel)
 Result = TypeVar("Result", bound=BaseModel)
 _RETRIES = 2
+# Work that waits for a place is what makes an autoscaler add nodes, so there is always some.
+_SPARE_TASKS, _SPARE_GPU_WORKERS = 64, 4
+_POLL_S = 2.0
 
 
 class Mapper(Protocol):
@@ -29,49 +34,130 @@ def map_locally(
     return enumerate(map(function, items))
 
 
-def _task(function: Callable[[Any], BaseModel], schema: type[BaseModel]) -> Callable[..., Any]:
-    def ingest(row: dict[str, Any]) -> dict[str, Any]:
-        storage.expect_outages()
-        try:
-            error, text = "", function(schema.model_validate_json(row["item"])).model_dump_json()
-        except Exception as cause:  # sent as a value, since Ray Data is told to drop failed tasks
-            error, text = type(cause).__name__, str(cause)
-        return {"index": row["index"], "error": error, "text": text}
+def _apply(function: Callable[[Any], Any], item: Any) -> Any:
+    """A user's error is returned, which keeps Ray's traceback out of its message."""
+    storage.expect_outages()
+    try:
+        return function(item)
+    except SarforgeError as error:
+        return error
 
-    return ingest
+
+def _result(reference: Any) -> Any:
+    import ray
+
+    if isinstance(result := ray.get(reference), SarforgeError):
+        raise result
+    return result
+
+
+def _lost_worker_errors() -> tuple[type[Exception], ...]:
+    from ray import exceptions as e
+
+    return e.WorkerCrashedError, e.RayActorError, e.OutOfMemoryError, e.NodeDiedError
+
+
+def _map_as_tasks(function: Any, items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    import ray
+
+    task: Any = ray.remote(num_cpus=1, max_retries=_RETRIES)(_apply)
+    todo, waiting, limit = enumerate(items), Waiting("a CPU"), 0
+    running: dict[Any, int] = {}
+    try:
+        while True:
+            if len(running) <= limit // 2:
+                limit = 4 * int(ray.cluster_resources().get("CPU", 0)) + _SPARE_TASKS
+                for index, item in itertools.islice(todo, max(0, limit - len(running))):
+                    running[task.remote(function, item)] = index
+            if not running:
+                return
+            if not (done := ray.wait(list(running), timeout=_POLL_S)[0]):
+                limit = 2 * len(running)  # so that the cluster, which may have grown, is counted
+                waiting.remark_if_no("CPU")
+            for reference in done:
+                index = running.pop(reference)
+                try:
+                    yield index, _result(reference)
+                except _lost_worker_errors():
+                    continue
+    finally:
+        for reference in running:
+            ray.cancel(reference)
+
+
+class _GpuWorker:
+    """Lasts for the whole map, so a model that the function caches is loaded once for each GPU.
+
+    Ray would start a new process for every task that has a GPU.
+    """
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def check(self) -> ClusterError | None:
+        return ClusterError(fault) if (fault := cuda_fault()) else None
+
+    def apply(self, item: Any) -> Any:
+        return _apply(self._function, item)
+
+
+def _map_on_gpus(function: Any, items: Sequence[Any], gpus: float) -> Iterator[tuple[int, Any]]:
+    import ray
+
+    if capacity()["GPU"] < gpus:
+        raise ClusterError("--gpu was given, and there is no GPU to run on. Leave it out.")
+    actor: Any = ray.remote(num_cpus=1, num_gpus=gpus)(_GpuWorker)
+    todo, waiting = deque(range(len(items))), Waiting("a GPU")
+    deaths: Counter[int | None] = Counter()
+    # Each worker has one call in flight: an item's index, or None while it starts.
+    running: dict[Any, tuple[Any, int | None]] = {}
+    try:
+        while (busy := sum(index is not None for _, index in running.values())) or todo:
+            for _ in range(min(len(todo), max(busy, _SPARE_GPU_WORKERS)) - (len(running) - busy)):
+                worker = actor.remote(function)
+                running[worker.check.remote()] = worker, None
+            if not (done := ray.wait(list(running), timeout=_POLL_S)[0]):
+                waiting.remark_if_no("GPU")
+                continue
+            worker, index = running[done[0]]
+            try:
+                result = _result(done[0])
+            except _lost_worker_errors() as error:
+                ray.kill(running.pop(done[0])[0])
+                deaths[index] += 1
+                if deaths[None] > _RETRIES * _SPARE_GPU_WORKERS:
+                    raise ClusterError(f"GPU workers keep dying as they start: {error}") from None
+                if index is not None and deaths[index] <= _RETRIES:
+                    todo.append(index)
+                continue
+            del running[done[0]], deaths[None]
+            if todo:
+                running[worker.apply.remote(items[todo[0]])] = worker, todo.popleft()
+            else:
+                ray.kill(worker)
+            if index is not None:
+                yield index, result
+    finally:
+        for worker, _ in running.values():
+            ray.kill(worker)
 
 
 def map_on_ray(
     function: Callable[[Item], Result], items: Sequence[Item], schema: type[Result], gpus: float = 0
 ) -> Iterator[tuple[int, Result]]:
-    if not items:
-        return
-    import pyarrow
-    import ray.data
+    """A `Mapper`. It waits for nodes if the cluster has none yet."""
+    import ray
 
-    blocks = [
-        pyarrow.table({"index": [index], "item": [item.model_dump_json()]})
-        for index, item in enumerate(items)
-    ]
-    dataset = ray.data.from_arrow(blocks)
-    dataset.context.max_errored_blocks = -1
-    task = _task(function, type(items[0]))
-    # Ray Data retries a task that kills its worker for ever, and has no other way to limit that.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated")
-        results = dataset.map(task, num_cpus=1, num_gpus=gpus or None, max_retries=_RETRIES)
-    for row in results.iter_rows():
-        if row["error"]:
-            error = getattr(errors, row["error"], None)
-            raise error(row["text"]) if error else RuntimeError(f"{row['error']}: {row['text']}")
-        yield row["index"], schema.model_validate_json(row["text"])
+    if items:
+        shared = ray.put(function)
+        yield from _map_on_gpus(shared, items, gpus) if gpus else _map_as_tasks(shared, items)
 
 
 @contextmanager
 def mapper(local: bool, gpus: float = 0) -> Iterator[Mapper]:
-    """`gpus` is what each Ray task reserves."""
+    """`gpus` is what each Ray worker reserves."""
     if local:
         yield map_locally
         return
-    with connect():
+    with connect(ray_data=False):
         yield functools.partial(map_on_ray, gpus=gpus)

@@ -5,37 +5,35 @@ import json
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import ray.data
-from ray.data._internal.execution.execution_callback import ExecutionCallback
 from ray.data.block import BlockMetadata
 from ray.exceptions import RayTaskError
 
 from sarforge import errors, storage
+from sarforge_platform.ray import compat
 from sarforge_platform.ray.cluster import on_this_node, quieten_ray_data
 from sarforge_platform.stream.read import Block, ReadTask, read_block
 
 # Ray Data wants all of a pipeline's tasks up front. Pipelines of bounded length, one after another,
 # keep memory and the time to the first batch independent of the run's length.
-_TASKS_PER_PIPELINE = 256
+# They lengthen, since each start calls on actors that the whole cluster shares.
+_TASKS_IN_FIRST_PIPELINE, _MOST_TASKS_IN_A_PIPELINE = 64, 2048
 # One Ray task does a run of read tasks, since a reader idles between Ray tasks.
 _TASKS_PER_RUN = 4
 _BLOCKS_AHEAD = 4
-_BLOCK_BYTES = 32 * 2**20
+_BLOCK_BYTES = 64 * 2**20
 _block_is_wanted = threading.Event()
 
 
-class _RestWhileAhead(ExecutionCallback):
-    """Ray Data's scheduling thread spins when its consumer is slower than it is. Here it shares
-    the interpreter with the training loop, which would run at a third of its speed.
-    """
-
-    def on_execution_step(self, executor: object) -> None:
-        time.sleep(0.002)  # it also spins while another of Ray's threads waits for the interpreter
-        _block_is_wanted.wait(1.0)
+def _rest_while_ahead() -> None:
+    """Without this rest in Ray Data's scheduler, the training loop runs at a third of its speed."""
+    time.sleep(0.002)  # it also spins while another of Ray's threads waits for the interpreter
+    _block_is_wanted.wait(1.0)
 
 
 def pack(block: Block) -> pa.Table:
@@ -59,7 +57,11 @@ def unpack(row: pa.Table) -> Block:
 
 def _read(tasks: tuple[ReadTask, ...]) -> Iterator[pa.Table]:
     storage.expect_outages()
-    return (pack(read_block(task)) for task in tasks)
+    if not storage.is_remote(tasks[0].root):
+        yield from (pack(read_block(task)) for task in tasks)
+        return
+    with ThreadPoolExecutor(2) as pool:  # one connection fetches while the other's shard is cut
+        yield from map(pack, pool.map(read_block, tasks))
 
 
 class _PlannedReads(ray.data.Datasource):
@@ -85,7 +87,7 @@ def _dataset(tasks: tuple[ReadTask, ...], readers: int) -> ray.data.Dataset:
         num_cpus=0,
         label_selector=on_this_node(),
     )
-    dataset.context.custom_execution_callback_classes = [_RestWhileAhead]
+    compat.call_between_scheduling_steps(dataset.context, _rest_while_ahead)
     dataset.context.target_max_block_size = 1  # every block leaves as soon as it is read
     dataset.context.execution_options.preserve_order = True
     dataset.context.execution_options.resource_limits = ray.data.ExecutionResources.for_limits(
@@ -100,7 +102,9 @@ def ray_blocks(tasks: Iterator[ReadTask], readers: int) -> Iterator[Block]:
     Readers run on the caller's node, so pixels cross the network once. They reserve no CPU of their
     own, so training workers that take every CPU of a cluster cannot starve them.
     """
-    while pipeline := tuple(itertools.islice(tasks, _TASKS_PER_PIPELINE)):
+    length = _TASKS_IN_FIRST_PIPELINE
+    while pipeline := tuple(itertools.islice(tasks, length)):
+        length = min(4 * length, _MOST_TASKS_IN_A_PIPELINE)
         dataset = _dataset(pipeline, readers)
         try:
             _block_is_wanted.set()

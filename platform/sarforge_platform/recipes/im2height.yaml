@@ -13,3 +13,5 @@ optimiser:
   drops: [0.3, 0.5]
   warmup: 0
   clip: 1
+cluster:
+  gpu_recipe: true

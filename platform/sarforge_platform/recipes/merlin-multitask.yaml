@@ -12,3 +12,5 @@ optimiser:
   drops: [0.1, 0.5]
   warmup: 0
   clip: 1
+cluster:
+  gpu_recipe: true

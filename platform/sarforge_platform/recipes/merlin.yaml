@@ -12,3 +12,5 @@ optimiser:
   drops: [0.2, 0.7]
   warmup: 0.01
   clip: 1
+cluster:
+  gpu_recipe: true

@@ -21,13 +21,17 @@ method:
   momentum: [0.9995, 1.0]
 data:
   patch: 100
+  patches_per_tile: 5
 train:
   epochs: 600
   batch: 128
 optimiser:
   learning_rate: 5e-4
   reference_batch: 256
+  scaling: sqrt
   final_learning_rate: 1e-6
   warmup: 0.003333  # 2 epochs of 600
   weight_decay: 0.04
   final_weight_decay: 0.4
+cluster:
+  gpu_recipe: true

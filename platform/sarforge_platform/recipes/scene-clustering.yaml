@@ -12,3 +12,5 @@ train:
 optimiser:
   learning_rate: 1e-3
   weight_decay: 0.01
+cluster:
+  gpu_recipe: true

@@ -17,3 +17,5 @@ optimiser:
   drops: [0.2, 0.8]
   warmup: 0
   clip: 1
+cluster:
+  gpu_recipe: true

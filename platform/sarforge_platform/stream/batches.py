@@ -4,11 +4,14 @@ import itertools
 import queue
 import threading
 from collections import defaultdict
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from sarforge.data.batch import Batch
 from sarforge.data.shards.sample import UNLABELLED
@@ -16,7 +19,7 @@ from sarforge_platform.stream.read import Block
 
 T = TypeVar("T")
 _BOOKKEEPING = ("step", "slot", "bad_shard")
-_WIDER = {"pixels": np.int32, "despeckled": np.int32}
+_WIDER = {"pixels": np.float32, "despeckled": np.float32}
 
 
 def assemble(
@@ -37,22 +40,8 @@ def assemble(
         yield _batch(parts, slots), {line for text in faults for line in text.splitlines()}
 
 
-def widen(bits: np.ndarray, gains: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-    """Rows of float16 times their gains: float32, or complex64 from pairs on the last axis.
-
-    `bits` holds each value's int16 pattern as an int32, and is overwritten. NumPy converts float16
-    one value at a time. Moving the bits is several times faster, and unlike torch it starts no
-    second thread pool beside the training loop's.
-    """
-    values: np.ndarray
-    if bits.max() >= 0x7C00 or bits.view(np.uint32).max() >= 0xFFFFFC00:  # an infinity or a NaN
-        values = bits.astype(np.int16).view(np.float16).astype(np.float32).view(dtype)
-    else:
-        bits <<= 13
-        bits &= ~0x70000000  # copies of the sign
-        values = bits.view(dtype)
-        values *= np.float32(2.0 ** (127 - 15))  # the two exponent biases
-    values *= gains.astype(dtype).reshape(-1, *[1] * (values.ndim - 1))
+def _scaled(values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    values *= gains.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1))
     return values
 
 
@@ -66,18 +55,44 @@ def _batch(parts: list[tuple[Block, slice]], slots: range) -> Batch:
     for block, rows in parts:
         places = block["slot"][rows] - slots.start
         for name in columns.keys() & block.keys():
-            source = block[name][rows]
-            columns[name][places] = source.view(np.int16) if name in _WIDER else source
+            columns[name][places] = block[name][rows]
     dtype = np.complex64 if columns["pixels"].shape[-1] == 2 else np.float32
-    pixels = widen(columns["pixels"], columns.pop("gain"), dtype)
+    pixels = _scaled(columns["pixels"].view(dtype), columns.pop("gain"))
     columns["pixels"] = pixels[..., 0].astype(np.complex64, copy=False)
     if "despeckled" in columns:
-        columns["despeckled"] = widen(columns["despeckled"], columns.pop("despeckled_gain"))
+        columns["despeckled"] = _scaled(columns["despeckled"], columns.pop("despeckled_gain"))
     if "mask" in columns:
         columns["mask"] = np.where(columns["mask"] == UNLABELLED, np.int64(-1), columns["mask"])
     if "height" in columns:
         columns["height_m"] = columns.pop("height")
     return Batch(**{name: torch.from_numpy(column) for name, column in columns.items()})
+
+
+def map_tensors(batch: Batch, change: Callable[[Tensor], Tensor]) -> Batch:
+    tensors = {name: value for name, value in vars(batch).items() if isinstance(value, Tensor)}
+    return replace(batch, **{name: change(tensor) for name, tensor in tensors.items()})
+
+
+def on_gpu(
+    batches: Generator[tuple[Batch, T], None, None], device: torch.device
+) -> Generator[tuple[Batch, T], None, None]:
+    """`batches`, which a thread pins and copies on a stream of its own while earlier ones train."""
+    copying, training = torch.cuda.Stream(device), torch.cuda.current_stream(device)
+
+    def copy(tensor: Tensor) -> Tensor:
+        moved = tensor.pin_memory().to(copying.device, non_blocking=True)
+        moved.record_stream(training)  # or its memory could be reused while a step still reads it
+        return moved
+
+    def copies() -> Iterator[tuple[Batch, T]]:
+        with closing(batches):
+            for batch, faults in batches:
+                with torch.cuda.stream(copying):
+                    moved = map_tensors(batch, copy)
+                copying.synchronize()
+                yield moved, faults
+
+    return prefetched(copies(), depth=2)
 
 
 def prefetched(items: Iterator[T], depth: int) -> Generator[T, None, None]:

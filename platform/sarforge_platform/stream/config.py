@@ -25,6 +25,10 @@ class DataConfig(Settings):
     labelled_share: float | None = Field(None, ge=0, le=1)
     """The part of a batch that has a mask or heights. By default, as in the data."""
     shuffle_shards: int | None = Field(None, ge=1)
-    """Shards of a sensor that are shuffled together. By default batch / 16, and at least 8."""
+    """Shards of a sensor that are shuffled together. By default one for every 16 of its samples
+    in a batch, and 8 for batches up to 128."""
+    patches_per_tile: int = Field(1, ge=1, le=64)
+    """Patches cut from a sample each time it is read. They go to different steps, and divide the
+    bytes read from storage by their number."""
     max_bad_shards: int = Field(0, ge=0)
     """Damaged or missing shards that the run may replace with others before it stops."""

@@ -5,30 +5,59 @@ of them from its own endless sequence: every epoch its shards are shuffled and t
 time. A window's samples are dealt, in stored order, to its slots from left to right, and within a
 slot to its steps at random. Every step thus draws on all shards of the window, while a worker,
 which owns adjacent slots, reads only a few. No part of the plan depends on the number of workers.
+
+The order has a version, which a run keeps for life. Version 2 differs from 1 only for batches over
+128 and for several patches from a tile: a source's window follows its share of the batch, and a
+worker deals its own slots alone, so neither its reads nor its planning grow with the cluster.
 """
 
 import heapq
 import itertools
+import math
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
-from sarforge.data.shards.manifest import Manifest, ShardInfo
+from sarforge.data.shards.manifest import Manifest, ShardInfo, ShardTable
+from sarforge.data.shards.sample import LABEL_LAYERS
 from sarforge.errors import ConfigError, suggest
 from sarforge_platform.stream.config import DataConfig
 
+PLAN_VERSION = 2
 _WEIGHT_UNITS = 2**24
+_SLOTS_PER_SHARD = 16
+_SMALL_BATCH = 128
+_Deal = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A worker's patches of a window, as rising indices, with the step and the slot of each."""
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
     sensor: str
-    shards: list[ShardInfo]
+    table: ShardTable
+    members: np.ndarray
+    """The rows of `table` that belong to this source."""
     share: float
     """Of each batch."""
+
+    def shard(self, index: int) -> ShardInfo:
+        return self.table[self.members[index]]
+
+    def column(self, name: str) -> np.ndarray:
+        return self.table.rows[name][self.members]
+
+    @property
+    def samples(self) -> int:
+        return int(self.column("samples").sum())
+
+    @property
+    def layers(self) -> set[str]:
+        kinds = np.unique(self.column("kind"))
+        return {layer for kind in kinds for layer in self.table.kinds[kind][1]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +72,7 @@ class Visit:
     slots: np.ndarray
 
 
-def _sensor_weights(manifest: Manifest, config: DataConfig) -> dict[str, float]:
-    sizes: dict[str, float] = defaultdict(float)
-    for shard in manifest.shards:
-        sizes[shard.sensor] += shard.samples
+def _sensor_weights(sizes: dict[str, int], config: DataConfig) -> dict[str, float]:
     if config.weights is None:
         return {name: size ** (1 - config.balance) for name, size in sizes.items()}
     for name in config.weights:
@@ -62,20 +88,25 @@ def _sensor_weights(manifest: Manifest, config: DataConfig) -> dict[str, float]:
 
 
 def _sources(manifest: Manifest, config: DataConfig) -> list[Source]:
-    weights, wanted = _sensor_weights(manifest, config), config.labelled_share
-    groups: dict[tuple[str, bool], list[ShardInfo]] = defaultdict(list)
+    table, wanted = manifest.table, config.labelled_share
+    kinds: dict[tuple[str, bool], list[int]] = defaultdict(list)
+    for kind, (sensor, layers) in enumerate(table.kinds):
+        is_labelled = any(layer in LABEL_LAYERS for layer in layers)
+        kinds[sensor, wanted is not None and is_labelled].append(kind)
+    groups = {key: np.flatnonzero(np.isin(table.rows["kind"], own)) for key, own in kinds.items()}
+    counts = {key: int(table.rows["samples"][rows].sum()) for key, rows in groups.items()}
     sizes: dict[str, int] = defaultdict(int)
-    for shard in manifest.shards:
-        if weights[shard.sensor] > 0:
-            groups[shard.sensor, wanted is not None and shard.is_labelled].append(shard)
-            sizes[shard.sensor] += shard.samples
+    for (sensor, _), count in counts.items():
+        sizes[sensor] += count
+    weights = _sensor_weights(sizes, config)
+    groups = {key: rows for key, rows in groups.items() if weights[key[0]] > 0}
     if not groups:
         raise ConfigError(
             "data.weights: every sensor has weight 0, so there is nothing to train on."
         )
     mass = {
-        (sensor, labelled): weights[sensor] * sum(shard.samples for shard in shards) / sizes[sensor]
-        for (sensor, labelled), shards in sorted(groups.items())
+        (sensor, labelled): weights[sensor] * counts[sensor, labelled] / sizes[sensor]
+        for sensor, labelled in sorted(groups)
     }
     totals = {flag: sum(m for (_, f), m in mass.items() if f == flag) for flag in (False, True)}
     if wanted and not totals[True]:
@@ -86,32 +117,70 @@ def _sources(manifest: Manifest, config: DataConfig) -> list[Source]:
     labelled_share = (wanted or 0.0) if totals[False] else 1.0
     parts = {True: labelled_share, False: 1 - labelled_share}
     return [
-        Source(sensor, groups[sensor, flag], parts[flag] * m / totals[flag])
+        Source(sensor, table, groups[sensor, flag], parts[flag] * m / totals[flag])
         for (sensor, flag), m in mass.items()
         if parts[flag] > 0
     ]
 
 
+def worker_slots(batch: int, rank: int, workers: int, passes: int = 1) -> range:
+    """A worker's part of a batch. Parts are multiples of `passes`, and as equal as that allows."""
+    units = batch // passes
+    return range(rank * units // workers * passes, (rank + 1) * units // workers * passes)
+
+
+def _scaled(values: np.ndarray, numerator: int, denominator: int) -> np.ndarray:
+    """⌊values × numerator / denominator⌋, without a product that would overflow in a long run."""
+    whole, rest = np.divmod(values, denominator)
+    return whole * numerator + rest * numerator // denominator
+
+
+def _mixed(values: np.ndarray) -> np.ndarray:
+    """SplitMix64's hash of each uint64."""
+    values = (values ^ values >> 30) * 0xBF58476D1CE4E5B9
+    values = (values ^ values >> 27) * 0x94D049BB133111EB
+    return values ^ values >> 31
+
+
 class Plan:
-    def __init__(self, manifest: Manifest, config: DataConfig, batch: int, seed: int) -> None:
+    def __init__(
+        self,
+        manifest: Manifest,
+        config: DataConfig,
+        batch: int,
+        seed: int,
+        version: int = PLAN_VERSION,
+        passes: int = 1,
+    ) -> None:
         self.sources = _sources(manifest, config)
-        self.batch = batch
-        self.seed = seed
-        self.window = config.shuffle_shards or max(8, batch // 16)
+        self.batch, self.seed, self.passes = batch, seed, passes
+        self.patches_per_tile = config.patches_per_tile
+        is_large = version > 1 and batch > _SMALL_BATCH
+        self._deals_own_slots = is_large or config.patches_per_tile > 1
+        self.windows = [
+            config.shuffle_shards
+            or (
+                max(2, math.ceil(source.share * batch / _SLOTS_PER_SHARD))
+                if is_large
+                else max(8, batch // _SLOTS_PER_SHARD)
+            )
+            for source in self.sources
+        ]
+        """How many shards of each source are shuffled together."""
         self._units = [max(1, round(source.share * _WEIGHT_UNITS)) for source in self.sources]
 
     @property
     def samples(self) -> int:
         """In one epoch."""
-        return sum(shard.samples for source in self.sources for shard in source.shards)
+        return sum(source.samples for source in self.sources)
 
     def _drawn(self, source: int, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Samples drawn before each of `steps`: from `source`, and from the sources ahead of it."""
         total = steps * self.batch
         rest, units_left = total, sum(self._units)
         for units in self._units[:source]:
-            rest, units_left = rest - rest * units // units_left, units_left - units
-        return rest * self._units[source] // units_left, total - rest
+            rest, units_left = rest - _scaled(rest, units, units_left), units_left - units
+        return _scaled(rest, self._units[source], units_left), total - rest
 
     def _places(self, source: int, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The step and the slot of each position in a source's sequence."""
@@ -127,9 +196,9 @@ class Plan:
         return low, self._drawn(source, low + 1)[1] - ahead + positions - own
 
     def _windows(self, source: int, start: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """The first position, the shards and their sizes, of each window from position `start`."""
-        sizes = np.array([shard.samples for shard in self.sources[source].shards])
-        per_epoch, count = int(sizes.sum()), -(-len(sizes) // self.window)
+        """Each window from position `start`: its first position, its shards and their patches."""
+        sizes = self.sources[source].column("samples") * self.patches_per_tile
+        per_epoch, count = int(sizes.sum()), -(-len(sizes) // self.windows[source])
         for epoch in itertools.count(start // per_epoch):
             position = epoch * per_epoch
             for shards in np.array_split(
@@ -143,34 +212,70 @@ class Plan:
         sensor = zlib.crc32(self.sources[source].sensor.encode())
         return np.random.default_rng([self.seed, sensor, source, *purpose])
 
-    def _source_visits(self, source: int, wanted: range, own: range) -> Iterator[Visit]:
+    def _deal_window(self, source: int, first: int, count: int, own: range) -> _Deal:
+        rng = self._rng(source, 1, first)
+        steps, slots = self._places(source, first + np.arange(count))
+        # Rotating the window changes which samples share a slot, and so can never share a step.
+        dealt = np.roll(np.lexsort((rng.random(count), slots)), rng.integers(count))
+        steps, slots = steps[dealt], slots[dealt]
+        patches = np.flatnonzero((own.start <= slots) & (slots < own.stop))
+        return patches, steps[patches], slots[patches]
+
+    def _deal_own_slots(self, source: int, first: int, count: int, own: range) -> _Deal:
+        """Deals as `_deal_window` does, with a hash for its shuffle so that no other slot matters.
+
+        The patches of a tile are adjacent, so they fall in one slot and in different steps.
+        """
+        rng = self._rng(source, 1, first)
+        first_step, last_step = self._places(source, np.array([first, first + count - 1]))[0]
+        drawn, ahead = self._drawn(source, np.arange(first_step, last_step + 2))
+        # In each step, the window fills the slots from `low` up to `high`.
+        bounds, slot_of_zero = drawn.clip(first, first + count), np.diff(ahead) - drawn[:-1]
+        low, high = bounds[:-1] + slot_of_zero, bounds[1:] + slot_of_zero
+        dealt_before = int((np.clip(own.start, low, high) - low).sum())
+        columns = np.arange(max(own.start, low.min()), min(own.stop, high.max()))
+        rows, at = np.nonzero((low[:, None] <= columns) & (columns < high[:, None]))
+        steps, slots = first_step + rows, columns[at]
+        places = (steps * self.batch + slots + rng.integers(2**62)).astype(np.uint64)
+        order = np.lexsort((_mixed(places), slots))
+        patches = (dealt_before + rng.integers(count) + np.arange(len(order))) % count
+        stored = np.argsort(patches)
+        return patches[stored], steps[order[stored]], slots[order[stored]]
+
+    def _source_visits(
+        self, source: int, wanted: range, own: range
+    ) -> Iterator[tuple[int, Visit | None]]:
+        """Each visit after its first step. None marks a window's start, so that merging sources
+        never waits for a visit to one that has no slot among `own`.
+        """
+        deal = self._deal_own_slots if self._deals_own_slots else self._deal_window
         start, stop = self._drawn(source, np.array([wanted.start, wanted.stop]))[0].tolist()
         for first, shards, sizes in self._windows(source, start):
             if first >= stop:
                 return
-            rng, count = self._rng(source, 1, first), int(sizes.sum())
-            steps, slots = self._places(source, first + np.arange(count))
-            # Turning the window changes which samples share a slot, and so can never share a step.
-            dealt = np.roll(np.lexsort((rng.random(count), slots)), rng.integers(count))
-            steps, slots = steps[dealt], slots[dealt]
-            mine = (own.start <= slots) & (slots < own.stop)
-            mine &= (wanted.start <= steps) & (steps < wanted.stop)
-            visits = []
-            for shard, size, end in zip(shards, sizes, np.cumsum(sizes), strict=True):
-                if len(indices := np.flatnonzero(mine[end - size : end])):
-                    at = indices + (end - size)
-                    visits.append(Visit(source, int(shard), indices, steps[at], slots[at]))
-            yield from sorted(visits, key=_first_step)
+            yield int(self._places(source, np.array([first]))[0][0]), None
+            patches, steps, slots = deal(source, first, int(sizes.sum()), own)
+            kept = (wanted.start <= steps) & (steps < wanted.stop)
+            patches, steps, slots = patches[kept], steps[kept], slots[kept]
+            offsets = np.concatenate([[0], np.cumsum(sizes)])
+            bounds, visits = np.searchsorted(patches, offsets), []
+            for index in np.flatnonzero(np.diff(bounds)):
+                at = slice(bounds[index], bounds[index + 1])
+                samples = (patches[at] - offsets[index]) // self.patches_per_tile
+                visit = Visit(source, int(shards[index]), samples, steps[at], slots[at])
+                visits.append((int(visit.steps.min()), visit))
+            yield from sorted(visits, key=itemgetter(0))
 
     def slots(self, rank: int, workers: int) -> range:
-        return range(rank * self.batch // workers, (rank + 1) * self.batch // workers)
+        return worker_slots(self.batch, rank, workers, self.passes)
 
     def visits(self, steps: range, rank: int = 0, workers: int = 1) -> Iterator[Visit]:
         """One worker's reads for `steps`, in the order it needs them, planned lazily."""
         own = self.slots(rank, workers)
         each = (self._source_visits(source, steps, own) for source in range(len(self.sources)))
-        return heapq.merge(*each, key=_first_step)
+        return (visit for _, visit in heapq.merge(*each, key=itemgetter(0)) if visit is not None)
 
-
-def _first_step(visit: Visit) -> int:
-    return int(visit.steps.min())
+    def shards_held(self, workers: int) -> int:
+        """About how many shards a worker draws on at once."""
+        pairs = zip(self.windows, self.sources, strict=True)
+        return math.ceil(sum(min(window, len(s.members)) for window, s in pairs) / workers) + 1

@@ -35,9 +35,10 @@ def read_tasks(
     """Group visits so that a task is worth its overhead however small the shards are."""
     group, size = [], 0
     for visit in visits:
-        shards = plan.sources[visit.source].shards
-        count = min(len(shards), 1 + min(max_bad_shards, _MAX_STAND_INS))
-        group.append((visit, tuple(shards[(visit.shard + i) % len(shards)] for i in range(count))))
+        source = plan.sources[visit.source]
+        count = min(len(source.members), 1 + min(max_bad_shards, _MAX_STAND_INS))
+        indices = ((visit.shard + i) % len(source.members) for i in range(count))
+        group.append((visit, tuple(map(source.shard, indices))))
         size += len(visit.indices) * format.channels * format.patch**2 * 8
         if size >= _TASK_BYTES:
             yield ReadTask(root, plan.seed, format, group)

@@ -8,7 +8,6 @@ import queue
 import tempfile
 import threading
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -17,7 +16,10 @@ from ray import tune
 from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search import Searcher
 
+from sarforge import storage
+from sarforge.errors import ClusterError
 from sarforge_eval.ranking import Trial
+from sarforge_platform.ray import compat
 from sarforge_platform.sweep.config import Sweep
 from sarforge_platform.sweep.folder import write_trial
 from sarforge_platform.sweep.search import propose
@@ -148,11 +150,31 @@ def asha(sweep: Sweep, ended: list[Trial]) -> Any:
     )
     for trial in ended:
         if trial.status in ("finished", "stopped"):
-            stand_in = SimpleNamespace(trial_id=f"earlier-{trial.number}")
-            scheduler.on_trial_add(None, stand_in)
-            for count in range(1, len(trial.probes) + 1):
-                scheduler.on_trial_result(None, stand_in, _for_asha(sweep, trial.probes[:count]))
+            counts = range(1, len(trial.probes) + 1)
+            results = [_for_asha(sweep, trial.probes[:count]) for count in counts]
+            compat.replay_trial(scheduler, f"earlier-{trial.number}", results)
     return scheduler
+
+
+def trial_resources(sweep: Sweep, data: str, out: str) -> dict[str, float]:
+    """A trial's process stays on this node if it only drives Ray Train, since a worker node may be
+    preempted, or if it needs this node's folders.
+    """
+    recipe, here = sweep.recipe({}), {f"node:{ray.util.get_node_ip_address()}": 0.001}
+    if recipe.cluster.workers > 0:
+        return here
+    assert recipe.probe is not None
+    own = {"CPU": recipe.cluster.cpus_per_worker or 1, "GPU": float(bool(recipe.cluster.gpus))}
+    if all(map(storage.is_remote, (data, out, recipe.probe.data))):
+        return own
+    this_node = ray.get_runtime_context().get_node_id()
+    [has] = (node["Resources"] for node in ray.nodes() if node["NodeID"] == this_node)
+    if short := [name for name, count in own.items() if count > has.get(name, 0)]:
+        raise ClusterError(
+            f"With cluster.workers=0 and local folders, trials must train on this node, which has "
+            f"too few {short[0]}s. Put --data, --out and --validation on s3://."
+        )
+    return own | here
 
 
 def run_on_tune(
@@ -165,12 +187,6 @@ def run_on_tune(
     on_change: Callable[[], None],
 ) -> None:
     """Updates `trials` and their files. After Ctrl-C it returns with some still running."""
-    # A trial's process only drives Ray Train, unless it is to do the training itself. It stays on
-    # this node, which is the one known to see the sweep's folders.
-    cluster = sweep.recipe({}).cluster
-    resources = {f"node:{ray.util.get_node_ip_address()}": 0.001}
-    if cluster.workers == 0:
-        resources |= {"CPU": cluster.cpus_per_worker or 1, "GPU": float(bool(cluster.gpus))}
     ended = [trial for number, trial in trials.items() if number not in remaining]
     logging.getLogger("ray.tune").setLevel(logging.ERROR)
     with (
@@ -181,7 +197,7 @@ def run_on_tune(
         tune.Tuner(
             tune.with_resources(
                 tune.with_parameters(_TrialActor, sweep=sweep, data=data, out=out),
-                tune.PlacementGroupFactory([resources]),
+                tune.PlacementGroupFactory([trial_resources(sweep, data, out)]),
             ),
             tune_config=tune.TuneConfig(
                 search_alg=_Ledger(sweep, out, trials, remaining),

@@ -7,28 +7,33 @@ from sarforge.core.progress import progress
 from sarforge.errors import TrainingError
 from sarforge_eval.ranking import Ranking, Trial
 from sarforge_eval.validation import ValidationProbe
-from sarforge_platform.ray.cluster import connect, usable_cores
+from sarforge_platform.cpu import usable_cores
+from sarforge_platform.ray.cluster import connect, is_embedded, seems_to_grow
 from sarforge_platform.sweep import folder
 from sarforge_platform.sweep.config import Sweep
 from sarforge_platform.train.job import Job
+from sarforge_platform.train.lease import Lease
 
+_TRIALS_ON_A_GROWING_CLUSTER = 4
 logger = logging.getLogger(__name__)
 
 
 def trials_at_once(sweep: Sweep, job: Job) -> int:
-    """As many as fit, so that no trial waits for workers while holding others back."""
+    """As many as fit now, and several on a cluster that grows for those that wait."""
     import ray
 
     from sarforge_platform.train.ray.placement import place
 
-    placement = place(job)
-    limits = dict(placement.limits)
-    if len(ray.nodes()) == 1 and limits["CPU"] == ray.cluster_resources().get("CPU"):
-        limits["CPU"] = min(limits["CPU"], usable_cores())  # one node may declare more than it has
+    placement, now = place(job), ray.cluster_resources()
+    limits = {name: min(limit, now.get(name, 0)) for name, limit in placement.limits.items()}
+    if is_embedded():
+        limits["CPU"] = min(limits["CPU"], usable_cores())  # it declares more than it has
     workers = job.recipe.cluster.worker_counts[-1]
     fitting = min(
         int(limits[name] // (each * workers)) for name, each in placement.resources.items()
     )
+    if placement.labels is None and seems_to_grow():
+        return sweep.config.concurrency or max(fitting, _TRIALS_ON_A_GROWING_CLUSTER)
     return max(1, min(fitting, sweep.config.concurrency or fitting))
 
 
@@ -38,13 +43,18 @@ def _run_remaining(sweep: Sweep, job: Job, trials: dict[int, Trial], remaining: 
     for number in remaining:
         if number in trials:
             trials[number].status = "running"
-    with connect(), progress("trials", sweep.config.count) as show:
+    with (
+        connect(ray_data=False),
+        Lease(job.out) as lease,
+        progress("trials", sweep.config.count) as show,
+    ):
         concurrency = trials_at_once(sweep, job)
         folder.claim(sweep, job)
         shown = None
 
         def on_change() -> None:
             nonlocal shown
+            lease.check()
             state = (
                 sum(t.status != "running" for t in trials.values()),
                 sum(t.step for t in trials.values()),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from threading import Event
 
 from sarforge import storage
@@ -11,7 +12,7 @@ from sarforge_platform.sweep.config import Sweep
 from sarforge_platform.sweep.folder import trial_uri
 from sarforge_platform.train.health import collapse_signs
 from sarforge_platform.train.job import Job
-from sarforge_platform.train.launch import pretrain
+from sarforge_platform.train.launch import run_job
 from sarforge_platform.train.logs import read_metrics
 from sarforge_platform.train.loop import Record
 
@@ -53,19 +54,16 @@ def run_trial(
     run, follower = trial_uri(out, trial.number), _Follower(trial, sweep.objective, report)
     try:
         recipe = sweep.recipe(trial.values)
-        trial.steps = Job.open(recipe, data, run).steps
+        job = Job.open(recipe, data, run)
+        trial.steps = job.steps
         # Trials share nodes, so none may take all of a node's cores.
         changes = {
             "probe.every": math.ceil(trial.steps / sweep.config.probes),
             "cluster.cpus_per_worker": recipe.cluster.cpus_per_worker or 1,
         }
         if not any(map(follower, read_metrics(run))):
-            pretrain(
-                sweep.recipe(trial.values | changes),
-                data,
-                run,
-                lambda record: follower(record) or stop.is_set(),
-            )
+            job = replace(job, recipe=sweep.recipe(trial.values | changes))
+            run_job(job, lambda record: follower(record) or stop.is_set())
     except (ClusterError, StorageError, WorkersLostError) as error:
         trial.status, trial.message = "lost", str(error)
     except SarforgeError as error:

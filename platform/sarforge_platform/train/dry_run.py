@@ -9,8 +9,10 @@ from sarforge import storage
 from sarforge.data.batch import Batch
 from sarforge.methods.base import DataSummary, Method
 from sarforge_platform.recipe import Recipe
+from sarforge_platform.train.health import plan_warnings
 from sarforge_platform.train.job import Job
-from sarforge_platform.train.run_folder import check_out
+from sarforge_platform.train.optimiser import peak_learning_rate
+from sarforge_platform.train.run_folder import as_started, check_out
 
 # Sustained rates behind the estimates: a data-centre GPU in bfloat16, and one core in float32.
 _ASSUMED_FLOP_PER_S = {"gpu": 50e12, "cpu": 50e9}
@@ -46,15 +48,16 @@ def flop_per_sample(method: Method, data: DataSummary) -> float:
 def _stored_bytes_per_sample(job: Job, workers: int) -> float:
     """Shards are read whole, so one that two workers' slots share is read by both."""
     total = 0.0
-    for source in job.plan.sources:
-        each = sum(s.bytes for s in source.shards) / sum(s.samples for s in source.shards)
-        window = min(job.plan.window, len(source.shards))
+    for source, window in zip(job.plan.sources, job.plan.windows, strict=True):
+        each = int(source.column("bytes").sum()) / source.samples / job.plan.patches_per_tile
+        window = min(window, len(source.members))
         total += source.share * each * (1 + (workers * source.share if workers > 1 else 0) / window)
     return total
 
 
 def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, Any]:
-    job, cluster = Job.open(recipe, data, out), recipe.cluster
+    job, cluster = as_started(Job.open(recipe, data, out)), recipe.cluster
+    recipe = job.recipe
     check_out(job)
     job.check_batch()
     method, workers = job.build_method(), cluster.worker_counts[-1]
@@ -89,7 +92,11 @@ def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, A
         "sensor_shares": shares,
         "flop_per_sample": flop,
         "storage_bytes_per_sample": stored,
+        "peak_learning_rate": peak_learning_rate(recipe.optimiser, recipe.train.batch),
         "estimates": estimates,
+        "warnings": plan_warnings(
+            job, cluster.gpu_recipe if cluster.gpus is None else cluster.gpus
+        ),
     }
 
 
@@ -106,6 +113,7 @@ def describe(plan: dict[str, Any]) -> str:
         "Workers:    {workers}, each with {cpus_per_worker} CPU".format(**plan) + gpus,
         "Batch:      {global_batch} global, {batch_per_pass} in a worker's pass".format(**plan),
         "Steps:      {steps:,} ({epochs:,.1f} epochs)".format(**plan),
+        "Rate:       {peak_learning_rate:.2g} at its peak".format(**plan),
         "Sensors:    "
         + ", ".join(f"{n} {share:.1%}" for n, share in plan["sensor_shares"].items()),
         f"One sample: {plan['flop_per_sample'] / 1e9:,.2f} GFLOP, "
@@ -117,4 +125,4 @@ def describe(plan: dict[str, Any]) -> str:
         f"{e['storage_bytes_per_s'] / 1e6:,.1f} MB/s from storage, {_duration(e['hours'])}"
         for device, e in plan["estimates"].items()
     ]
-    return "\n".join(lines)
+    return "\n".join([*lines, *(f"Warning:    {warning}" for warning in plan["warnings"])])

@@ -19,7 +19,7 @@ from sarforge.methods.base import DataSummary, Method
 from sarforge.models.checkpoint import TrainingData
 from sarforge_platform.recipe import Recipe
 from sarforge_platform.stream.batches import assemble, prefetched
-from sarforge_platform.stream.plan import Plan
+from sarforge_platform.stream.plan import PLAN_VERSION, Plan
 from sarforge_platform.stream.read import ReadTask, read_block, read_tasks
 
 Reader = Callable[[Iterator[ReadTask]], Iterator[Block]]
@@ -35,6 +35,7 @@ class Job:
     data: str
     out: str
     manifest: Manifest
+    plan_version: int = PLAN_VERSION
 
     @classmethod
     def open(cls, recipe: Recipe, data: storage.Uri, out: storage.Uri) -> "Job":
@@ -42,8 +43,9 @@ class Job:
 
     @cached_property
     def plan(self) -> Plan:
+        train, data = self.recipe.train, self.recipe.data
         return Plan(
-            self.manifest, self.recipe.data, self.recipe.train.batch, self.recipe.train.seed
+            self.manifest, data, train.batch, train.seed, self.plan_version, train.accumulate
         )
 
     @cached_property
@@ -68,7 +70,7 @@ class Job:
 
     @cached_property
     def summary(self) -> DataSummary:
-        sensors, shards = self.sensors, (s for source in self.plan.sources for s in source.shards)
+        sensors = self.sensors
         classes = range(len(self.manifest.classes))
         counts = [dict(enumerate(sensor.class_pixels)) for sensor in sensors.values()]
         axes: Counter[str] = Counter()
@@ -80,7 +82,9 @@ class Job:
             channels=max(sensor.channels for sensor in sensors.values()),
             amplitude_sensors=tuple(n for n, s in sensors.items() if s.kind == "amplitude"),
             leaks={name: s.leak for name, s in sensors.items() if s.leak is not None},
-            layers=tuple(sorted({layer for shard in shards for layer in shard.layers})),
+            layers=tuple(
+                sorted({layer for source in self.plan.sources for layer in source.layers})
+            ),
             classes=self.manifest.classes,
             class_pixels=tuple(sum(count.get(c, 0) for count in counts) for c in classes),
             range_axis=max(axes, key=axes.__getitem__, default=None),
@@ -99,7 +103,7 @@ class Job:
             for name, sensor in self.sensors.items()
         }
         for source in self.plan.sources:
-            sensors[source.sensor]["samples"] += sum(shard.samples for shard in source.shards)
+            sensors[source.sensor]["samples"] += source.samples
         return TrainingData(
             digest=self.manifest.digest(), samples=self.plan.samples, sensors=sensors
         )
@@ -119,14 +123,17 @@ class Job:
 
     def check_batch(self) -> None:
         train = self.recipe.train
-        for workers in self.recipe.cluster.worker_counts:
-            if train.batch % (workers * train.accumulate):
-                raise ConfigError(
-                    f"train.batch={train.batch} does not divide among {workers} workers with "
-                    f"train.accumulate={train.accumulate}. Choose a multiple of "
-                    f"{math.lcm(*self.recipe.cluster.worker_counts) * train.accumulate}, "
-                    "or change cluster.workers."
-                )
+        workers = self.recipe.cluster.worker_counts[-1]
+        if train.batch % train.accumulate:
+            raise ConfigError(
+                f"train.batch={train.batch} does not divide into train.accumulate="
+                f"{train.accumulate} passes. Choose a multiple of {train.accumulate}."
+            )
+        if train.batch < workers * train.accumulate:
+            raise ConfigError(
+                f"train.batch={train.batch} leaves some of {workers} workers without a sample. "
+                f"Raise it to at least {workers * train.accumulate}, or lower cluster.workers."
+            )
 
     def batches(
         self,
@@ -155,5 +162,5 @@ class Job:
         visits = self.plan.visits(steps, rank, workers)
         tasks = read_tasks(self.data, self.plan, visits, format, config.max_bad_shards)
         # A window's first step needs all of its shards, so the next one is read meanwhile.
-        blocks = prefetched(read(tasks), depth=math.ceil(self.plan.window / workers) + 1)
+        blocks = prefetched(read(tasks), depth=self.plan.shards_held(workers))
         return prefetched(assemble(blocks, steps, self.plan.slots(rank, workers)), depth=2)

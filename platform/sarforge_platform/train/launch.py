@@ -16,12 +16,14 @@ from sarforge.core.progress import progress
 from sarforge.errors import ClusterError
 from sarforge.models.checkpoint import Checkpoint
 from sarforge_eval.validation import ValidationProbe
+from sarforge_platform.cpu import usable_cores
 from sarforge_platform.ray.cluster import connect
 from sarforge_platform.recipe import Recipe
 from sarforge_platform.train import health, run_folder, warm_start
 from sarforge_platform.train.job import Job
+from sarforge_platform.train.lease import Lease
 from sarforge_platform.train.logs import read_metrics
-from sarforge_platform.train.loop import Host, Record, train_worker
+from sarforge_platform.train.loop import Record, WorkerContext, train_worker
 from sarforge_platform.train.replica import check_parallelism
 from sarforge_platform.train.suitability import warn_of_data
 
@@ -91,14 +93,17 @@ def _interruption() -> Iterator[threading.Event]:
         yield asked
 
 
-def _train_here(job: Job, report: Callable[[list[Record]], bool]) -> None:
-    cluster, threads = job.recipe.cluster, torch.get_num_threads()
-    if cluster.gpus and not torch.cuda.is_available():
+def _uses_this_machines_gpu(job: Job) -> bool:
+    if job.recipe.cluster.gpus and not torch.cuda.is_available():
         raise ClusterError("cluster.gpus is true, and this machine has no GPU. Unset it.")
-    on_gpu = cluster.gpus is not False and torch.cuda.is_available()
-    torch.set_num_threads(cluster.cpus_per_worker or threads)
+    return job.recipe.cluster.gpus is not False and torch.cuda.is_available()
+
+
+def _train_here(job: Job, report: Callable[[list[Record]], bool]) -> None:
+    on_gpu, threads = _uses_this_machines_gpu(job), torch.get_num_threads()
+    torch.set_num_threads(job.recipe.cluster.cpus_per_worker or min(threads, usable_cores()))
     try:
-        train_worker(job, Host(torch.device("cuda" if on_gpu else "cpu"), report))
+        train_worker(job, WorkerContext(torch.device("cuda" if on_gpu else "cpu"), report))
     finally:
         torch.set_num_threads(threads)
 
@@ -122,7 +127,13 @@ def pretrain(
     `on_record` gets each line of metrics.jsonl. If it returns True the run saves a checkpoint and
     pauses; calling `pretrain` again continues it. Ctrl-C does the same, then raises.
     """
-    job = Job.open(_with_absolute_probe(run_folder.as_started(recipe, out)), data, out)
+    return run_job(Job.open(_with_absolute_probe(recipe), data, out), on_record)
+
+
+def run_job(job: Job, on_record: Callable[[Record], bool | None] | None = None) -> RunSummary:
+    """`pretrain`, for a caller that has opened the job."""
+    job = run_folder.as_started(job)
+    recipe, out = job.recipe, job.out
     run_folder.check_out(job)
     if run_folder.is_finished(job.out):
         return summarise(out)
@@ -134,8 +145,14 @@ def pretrain(
             from sarforge_platform.train.ray.placement import place
 
             stack.enter_context(connect(ray_data=False))
-            train = partial(train_on_ray, job, place(job))
+            placement = place(job)
+            train, on_gpus = partial(train_on_ray, job, placement), "GPU" in placement.resources
+        else:
+            on_gpus = _uses_this_machines_gpu(job)
         job.check_batch()
+        for warning in health.plan_warnings(job, on_gpus):
+            logger.warning("%s", warning)
+        lease = stack.enter_context(Lease(job.out))
         run_folder.claim(job)
         if initial is not None:
             warm_start.keep_copy(job, initial)
@@ -143,6 +160,7 @@ def pretrain(
         show = stack.enter_context(progress(recipe.method.name, job.steps))
 
         def report(records: list[Record]) -> bool:
+            lease.check()
             pause = interrupted.is_set()
             for record in records:
                 if "loss" in record:

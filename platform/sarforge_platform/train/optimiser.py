@@ -8,6 +8,8 @@ from torch import nn
 
 from sarforge_platform.recipe import OptimiserConfig
 
+_MAX_SQRT_FACTOR = 8.0
+
 
 def build_optimiser(method: nn.Module) -> torch.optim.AdamW:
     """The first group is the one that decays."""
@@ -23,9 +25,16 @@ def _cosine(first: float, last: float, share: float) -> float:
     return last + (first - last) * (1 + math.cos(math.pi * share)) / 2
 
 
+def peak_learning_rate(config: OptimiserConfig, batch: int) -> float:
+    reference = config.reference_batch or batch
+    if config.scaling == "sqrt" and batch > reference:
+        return config.learning_rate * min(math.sqrt(batch / reference), _MAX_SQRT_FACTOR)
+    return config.learning_rate * batch / reference
+
+
 def learning_rate(config: OptimiserConfig, batch: int, step: int, steps: int) -> float:
     """For `step`, counted from 0."""
-    peak = config.learning_rate * batch / (config.reference_batch or batch)
+    peak = peak_learning_rate(config, batch)
     warmup = math.ceil(config.warmup * steps)
     if step < warmup:
         return peak * (step + 1) / warmup

@@ -1,21 +1,27 @@
 """One worker's copy of a method and its optimiser. Devices, precision and parallelism live here."""
 
+import inspect
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.checkpoint import checkpoint
 
+from sarforge.core.distributed import batch_shares, worker_weight, world_size
 from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.methods.base import Losses, Method
 from sarforge_platform.recipe import ClusterConfig, Recipe
+from sarforge_platform.stream.plan import worker_slots
 from sarforge_platform.train.optimiser import build_optimiser, learning_rate, weight_decay
 
 _WEIGHTS, _OPTIMISER = "weights/", "optimiser/"
+_MAX_GRAPHS = 64
 
 
 class _Objective(nn.Module):
@@ -67,6 +73,8 @@ class Replica:
         self.optimiser = build_optimiser(method)
         if state is not None:
             self._load_optimiser(_under(_OPTIMISER, state))
+        batch, workers, passes = recipe.train.batch, world_size(), recipe.train.accumulate
+        self._shares = [len(worker_slots(batch, i, workers, passes)) for i in range(workers)]
         precision = recipe.cluster.precision
         has_bf16 = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
         self._bf16 = precision == "bfloat16" or (precision == "auto" and has_bf16)
@@ -74,11 +82,11 @@ class Replica:
     def _distribute(self, objective: _Objective) -> nn.Module:
         cluster, blocks = self.recipe.cluster, self.method.blocks()
         if cluster.activation_checkpointing:
-            from torch.distributed._composable import checkpoint
-
             for block in blocks:
-                checkpoint(block)
+                block.forward = partial(checkpoint, block.forward, use_reentrant=False)
         if cluster.compile:
+            # Each view size, branch and mode is a graph of the one function that all blocks share.
+            torch.compiler.config.recompile_limit = _MAX_GRAPHS
             for module in blocks or [objective]:
                 module.compile()
         if not dist.is_initialized() or (dist.get_world_size() == 1 and not cluster.fsdp):
@@ -91,11 +99,11 @@ class Replica:
             for module in (*blocks, objective):
                 fully_shard(module, mesh=mesh, reshard_after_forward=True)
             return objective
-        return DistributedDataParallel(
-            objective,
-            broadcast_buffers=False,
-            find_unused_parameters=self.method.has_idle_parameters,
-        )
+        options: dict[str, Any] = {"find_unused_parameters": self.method.has_idle_parameters}
+        # Buffers are equal on all workers. Newer releases of torch have renamed this option.
+        is_renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
+        options["forward_sync_buffers" if is_renamed else "broadcast_buffers"] = False
+        return DistributedDataParallel(objective, **options)
 
     def _load_optimiser(self, saved: Mapping[str, Tensor]) -> None:
         parameters: dict[str, Any] = dict(self.method.named_parameters())
@@ -111,13 +119,17 @@ class Replica:
                 value = torch.empty_like(parameter).copy_(value)
             self.optimiser.state[parameter][field] = value
 
-    def state(self) -> dict[str, Tensor]:
-        """All that a resumed run needs, unsharded and on the CPU. Every worker must call it."""
+    def state(self, keep: bool = True) -> dict[str, Tensor]:
+        """All that a resumed run needs, unsharded and on the CPU. Every worker must call it.
+
+        Without `keep`, this worker only helps to gather FSDP's shards, and gets nothing.
+        """
         state = {_WEIGHTS + name: value for name, value in self.method.state_dict().items()}
         for name, parameter in self.method.named_parameters():
             for field, value in self.optimiser.state.get(parameter, {}).items():
                 state[f"{_OPTIMISER}{field}/{name}"] = value
-        return {name: _copied(value) for name, value in state.items()}
+        gathered = ((name, whole(value)) for name, value in state.items())
+        return {name: _copied(value) for name, value in gathered if keep}
 
     def frozen_weights(self) -> dict[str, Tensor]:
         """Every worker must call it."""
@@ -134,15 +146,16 @@ class Replica:
         batch, passes = batch.to(self.device), self.recipe.train.accumulate
         scalars: dict[str, Tensor] = {}
         for index in range(passes):
-            with self._syncing(index == passes - 1):
+            with self._syncing(index == passes - 1), batch_shares(self._shares):
+                weight = worker_weight() / passes
                 with torch.autocast(self.device.type, torch.bfloat16, enabled=self._bf16):
                     # Strided, so that a pass holds the same samples under any worker count.
                     loss, logged = self._objective(batch[index::passes])
                 if loss.requires_grad:
-                    (loss / passes).backward()
-            scalars = {
-                name: scalars.get(name, 0) + value / passes for name, value in logged.items()
-            }
+                    (loss * weight).backward()
+            if weight != 1 or scalars:
+                logged = {n: scalars.get(n, 0) + value * weight for n, value in logged.items()}
+            scalars = logged
         return scalars
 
     def train_step(self, batch: Batch, step: int) -> dict[str, Tensor]:
@@ -151,6 +164,7 @@ class Replica:
         for group in self.optimiser.param_groups:
             group["lr"] = learning_rate(config, self.recipe.train.batch, step, self.steps)
         self.optimiser.param_groups[0]["weight_decay"] = weight_decay(config, step, self.steps)
+        self.method.wants_diagnostics = self.recipe.is_logged(step + 1, self.steps)
         scalars = self.backward(batch)
         trained = [p for p in self.method.parameters() if p.grad is not None]
         norm = nn.utils.clip_grad_norm_(trained, config.clip or float("inf"))

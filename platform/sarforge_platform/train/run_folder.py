@@ -1,5 +1,6 @@
 """A run's folder: claiming it, and refusing to continue a run that is not this one."""
 
+from dataclasses import replace
 from typing import Any
 
 from pydantic import BaseModel
@@ -19,7 +20,7 @@ RUN, RECIPE, MODEL = "run.json", "recipe.yaml", "model"
 _FREE_KEYS = (
     "cluster.",
     "train.log_every",
-    "train.checkpoint_every",
+    "train.checkpoint_every",  # and checkpoint_every_s
     "train.keep_checkpoints",
     "data.max_bad_shards",
 )
@@ -28,6 +29,8 @@ _CORRECTED: dict[str, dict[object, tuple[object, ...]]] = {
     "method.network.mirror": {"azimuth": ("cols",)},
     "data.crop": {"auto": ("chips",)},
     "data.fill_nodata": {True: (False,)},
+    "data.patches_per_tile": {5: (1,)},
+    "optimiser.scaling": {"sqrt": ("linear",)},
 }
 """For each key, a value of today's built-in recipes and those that version 1 had in its place."""
 
@@ -38,6 +41,8 @@ class RunInfo(BaseModel):
     data: str
     data_digest: str
     steps: int
+    plan_version: int = 1
+    """Of the order of samples. Runs of format 1 do not state it."""
     code_version: str = VERSION
 
 
@@ -65,9 +70,12 @@ def upgraded(saved: dict[str, Any], version: int) -> dict[str, Any]:
     if version > 1:
         return saved
     crop = saved.get("data", {}).get("crop", "auto")
-    return merge(
-        saved, {"data": {"crop": "chips" if crop == "auto" else crop, "fill_nodata": False}}
-    )
+    data = {
+        "crop": "chips" if crop == "auto" else crop,
+        "fill_nodata": False,
+        "patches_per_tile": 1,
+    }
+    return merge(saved, {"data": data, "optimiser": {"scaling": "linear"}})
 
 
 def settings_as_started(saved: dict[str, Any], version: int, recipe: Recipe) -> dict[str, Any]:
@@ -87,18 +95,15 @@ def settings_as_started(saved: dict[str, Any], version: int, recipe: Recipe) -> 
     )
 
 
-def as_started(recipe: Recipe, out: storage.Uri) -> Recipe:
-    """`recipe`, with `settings_as_started` if `out` holds a run."""
-    storage.check_reachable(out)
-    if not storage.exists(storage.join(out, RUN)):
-        return recipe
-    earlier = read_run(out)
-    changes = settings_as_started(earlier.recipe, earlier.format_version, recipe)
-    return (
-        parse_recipe(merge(recipe.model_dump(mode="json"), changes), "recipe")
-        if changes
-        else recipe
-    )
+def as_started(job: Job) -> Job:
+    """`job` with the settings and the order of samples that its run began with, if it has begun."""
+    storage.check_reachable(job.out)
+    if not storage.exists(storage.join(job.out, RUN)):
+        return job
+    earlier, recipe = read_run(job.out), job.recipe
+    if changes := settings_as_started(earlier.recipe, earlier.format_version, recipe):
+        recipe = parse_recipe(merge(recipe.model_dump(mode="json"), changes), "recipe")
+    return replace(job, recipe=recipe, plan_version=earlier.plan_version)
 
 
 def recipe_changes(
@@ -138,6 +143,7 @@ def claim(job: Job) -> None:
         data=storage.redact(job.data),
         data_digest=job.manifest.digest(),
         steps=job.steps,
+        plan_version=job.plan_version,
     )
     if not storage.create(storage.join(job.out, RUN), info.model_dump_json(indent=2).encode()):
         check_out(job)

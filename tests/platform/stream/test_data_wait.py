@@ -33,6 +33,6 @@ def test_the_wait_share_is_the_time_in_the_stream_over_the_time_of_the_steps(tmp
     monkeypatch.setattr(Replica, "train_step", step)
     write_shard_set(tmp_path, speckled_samples(8))
     job = Late.open(tiny_safe("train={log_every: 2, steps: 7}"), tmp_path, tmp_path / "run")
-    loop.train_worker(job, loop.Host(torch.device("cpu"), report))
+    loop.train_worker(job, loop.WorkerContext(torch.device("cpu"), report))
     assert [record["data_wait_share"] for record in records] == pytest.approx([0.7, 0.25, 0])
     assert [record["samples_per_s"] for record in records] == pytest.approx([0.8, 2, 16 / 6])

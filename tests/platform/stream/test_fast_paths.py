@@ -10,7 +10,7 @@ import webdataset
 from sarforge.data.shards.sample import from_npy
 from sarforge.data.shards.tar import read_members
 from sarforge_platform.ray.stream import pack, unpack
-from sarforge_platform.stream.batches import widen
+from sarforge_platform.stream.batches import assemble
 from sarforge_platform.train.job import Job, read_here
 from support.shards import speckled_samples, write_shard_set
 from support.training import tiny_safe
@@ -99,7 +99,7 @@ def test_batches_equal_those_made_sample_by_sample(tmp_path, channels, with_phas
     job = Job.open(recipe, tmp_path, tmp_path / "run")
     batches, compared = [batch for batch, _ in job.batches(channels, read=read)], 0
     for visit in job.plan.visits(range(job.steps)):
-        samples = with_webdataset(tmp_path, job.plan.sources[visit.source].shards[visit.shard])
+        samples = with_webdataset(tmp_path, job.plan.sources[visit.source].shard(visit.shard))
         for index, step, slot in zip(visit.indices, visit.steps, visit.slots, strict=True):
             for name, expected in plain_row(job, samples[index], step, slot, channels).items():
                 given = getattr(batches[step], name)[slot].numpy()
@@ -123,5 +123,7 @@ def test_tar_and_array_parsing_equal_the_webdataset_package(tmp_path):
 def test_widening_equals_numpys_conversion_of_every_float16(unusual):
     halves = np.append(EVERY_HALF[np.isfinite(EVERY_HALF)], np.float16(unusual))[None]
     gain = np.float32([0.37])
-    bits = halves.view(np.int16).astype(np.int32)
-    assert widen(bits, gain).tobytes() == (halves.astype(np.float32) * gain).tobytes()
+    block = {name: np.zeros(1, np.int64) for name in ("step", "slot", "keys", "ids", "is_complex")}
+    block |= {"pixels": halves.reshape(1, 1, 1, -1, 1), "gain": gain, "bad_shard": np.array([""])}
+    [(batch, _)] = assemble([block], range(1), range(1))
+    assert batch.pixels.real.numpy().tobytes() == (halves.astype(np.float32) * gain).tobytes()

@@ -1,5 +1,8 @@
+import itertools
+import pickle
 from collections import Counter
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -28,7 +31,7 @@ def laid_out(plan, steps, workers=1):
     places = {}
     for rank in range(workers):
         for visit in plan.visits(steps, rank, workers):
-            path = plan.sources[visit.source].shards[visit.shard].path
+            path = plan.sources[visit.source].shard(visit.shard).path
             for step, slot, index in zip(visit.steps, visit.slots, visit.indices, strict=True):
                 assert (step, slot) not in places and slot in plan.slots(rank, workers)
                 places[step, slot] = path, index
@@ -96,3 +99,56 @@ def test_a_step_mixes_all_shards_of_a_window_while_a_worker_reads_few():
 def test_a_mix_that_the_data_cannot_give_is_refused(config, message):
     with pytest.raises(ConfigError, match=message):
         Plan(manifest_of({"sentinel": [4], "tsx": [4]}), DataConfig(**config), 4, 0)
+
+
+@given(shard_sizes, st.integers(0, 9), st.sampled_from([(12, 3), (131, 1)]), st.integers(2, 7))
+def test_slots_dealt_by_each_worker_alone_make_the_same_full_steps(sizes, seed, shape, workers):
+    batch, patches = shape
+    plan = Plan(manifest_of(sizes), DataConfig(patches_per_tile=patches), batch, seed)
+    whole = laid_out(plan, range(3))
+    assert set(whole) == set(itertools.product(range(3), range(batch)))
+    rest = {place: sample for place, sample in whole.items() if place[0] >= 1}
+    assert laid_out(plan, range(1, 3), workers) == rest
+
+
+def test_a_tile_is_read_once_for_its_patches_and_they_go_to_different_steps():
+    config = DataConfig(patches_per_tile=4, shuffle_shards=2)
+    plan = Plan(manifest_of({"a": [40] * 6}), config, 8, seed=0)
+    places = laid_out(plan, range(120))
+    assert set(Counter(places.values()).values()) == {4} and len(set(places.values())) == 240
+    assert len(list(plan.visits(range(120)))) == 6
+    # Only a tile whose patches straddle two slots can meet itself.
+    assert len({(step, sample) for (step, _), sample in places.items()}) > 0.99 * len(places)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("batch", [8, 8192])
+def test_a_run_of_1e8_steps_on_two_sensors_plans_only_what_its_next_step_needs(version, batch):
+    plan = Plan(manifest_of({"a": [50] * 400, "b": [50] * 400}), DataConfig(), batch, 0, version)
+    for start, rank in itertools.product((0, 10**8 - 1), (0, 1)):
+        first = next(plan.visits(range(start, 10**8), rank, 2))
+        assert (first.source, first.steps.min()) == (rank, start)
+
+
+def test_small_sensors_burden_no_worker():
+    counts = dict(zip("abcdef", (19_000, 400, 200, 200, 100, 100), strict=True))
+    plan = Plan(manifest_of({s: [370] * n for s, n in counts.items()}), DataConfig(), 8192, 0)
+    reads = [len(list(plan.visits(range(20), rank, 64))) for rank in range(64)]
+    assert max(reads) <= 2 * np.median(reads)
+
+
+def test_version_1_keeps_the_order_that_was_released():
+    manifest = manifest_of({"a": [30, 20, 25] * 10, "b": [7, 9] * 6})
+    places = laid_out(Plan(manifest, DataConfig(), 160, seed=3, version=1), range(9), workers=4)
+    released = [("a/4", 3), ("a/6", 15), ("b/8", 4)]
+    assert [places[step, slot] for step, slot in ((0, 0), (4, 77), (8, 159))] == released
+    assert places != laid_out(Plan(manifest, DataConfig(), 160, seed=3), range(9))
+
+
+def test_a_manifest_travels_in_columns_and_gives_back_its_shards():
+    manifest = manifest_of({"a": [3] * 1000, "é": [5]}, labelled={"é/0"})
+    copy = pickle.loads(content := pickle.dumps(manifest))
+    assert len(content) < 50 * 1001 and copy == manifest
+    last = ShardInfo(path="é/0", sensor="é", samples=5, bytes=1, sha256="", layers=("mask",))
+    assert copy.shards[-1] == last and copy.shards[-1:] == (last,)
+    assert Manifest.model_validate_json(manifest.model_dump_json()) == manifest

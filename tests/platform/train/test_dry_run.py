@@ -12,6 +12,7 @@ def test_a_plan_is_given_in_plain_numbers(hours, shown):
         "method": "safe", "parameters": 1, "workers": 1, "cpus_per_worker": 1, "gpus": False,
         "global_batch": 8, "batch_per_pass": 8, "steps": 1, "epochs": 1, "sensor_shares": {},
         "flop_per_sample": 1.5e12, "storage_bytes_per_sample": 2.7e6,
+        "peak_learning_rate": 1e-3, "warnings": [],
         "estimates": {"gpu": estimate | {"storage_bytes_per_s": 1e6}},
     }  # fmt: skip
     text = describe(plan)

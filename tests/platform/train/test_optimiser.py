@@ -16,3 +16,10 @@ def test_a_stepped_rate_falls_tenfold_at_each_drop():
     config = OptimiserConfig(learning_rate=0.01, warmup=0, schedule="steps", drops=(0.1, 0.5))
     rates = [learning_rate(config, 1, step, 100) for step in (0, 9, 10, 50)]
     assert rates == pytest.approx([1e-2, 1e-2, 1e-3, 1e-4])
+
+
+@pytest.mark.parametrize(
+    ("batch", "peak"), [(128, 2.5e-4), (1024, 1e-3), (2**14, 4e-3), (2**17, 4e-3)]
+)
+def test_safes_rate_grows_with_the_root_of_a_large_batch_and_has_a_ceiling(batch, peak):
+    assert learning_rate(load_recipe("safe").optimiser, batch, 19, 6000) == pytest.approx(peak)

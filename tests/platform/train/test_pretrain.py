@@ -9,9 +9,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import sarforge
 from sarforge.errors import ConfigError, DataError, ModelError, TrainingError
+from sarforge_platform.train.checkpoints import complete_steps
 from sarforge_platform.train.launch import pretrain
 from sarforge_platform.train.logs import read_metrics
-from sarforge_platform.train.snapshots import complete_steps
 from support.shards import speckled_samples, write_shard_set
 from support.sweeps import write_chips
 from support.training import TINY_SAFE, assert_same_weights, tiny_safe, weights_of

@@ -1,79 +1,134 @@
-"""Running the loop on Ray Train workers, and watching them from the driver."""
+"""Keeping a run going on Ray Train: through lost and hung workers, preemptions and new nodes.
+
+Each group of workers has a fixed size and finds the last checkpoint itself. Ray Train's own retries
+cannot see a hang, count failures for ever, and resize a group without saving it first.
+"""
 
 import logging
+import tempfile
 import time
 from collections.abc import Callable
-from typing import Any
+from contextlib import ExitStack, closing
 
-import ray
 from ray.exceptions import RayActorError
+from ray.train import PreemptionError
 
-from sarforge.errors import ClusterError, SarforgeError, WorkersLostError
-from sarforge_platform.ray.cluster import on_this_node
-from sarforge_platform.recipe import ClusterConfig
+from sarforge import storage
+from sarforge.errors import ClusterError, SarforgeError, StorageError
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.loop import Record
-from sarforge_platform.train.ray.placement import Placement
-from sarforge_platform.train.ray.supervisor import Launch, Supervisor
+from sarforge_platform.train.ray.mailbox import Heartbeat, Message, PreemptionNotice
+from sarforge_platform.train.ray.placement import Placement, Reservation, await_workers
+from sarforge_platform.train.ray.trainer import WorkerGroup, describe_failure
+from sarforge_platform.train.ray.watchdog import FailureBudget, Growth, Watchdog
+from sarforge_platform.train.ray.worker import Prelude
+from sarforge_platform.train.run_folder import is_finished
 
-_ABORT_TIMEOUT_S = 20
-_POLL_S = 0.2
-_SECONDS_BETWEEN_NOTICES = 120.0
+_POLL_S, _GROWTH_POLL_S = 0.25, 5.0
+_PREEMPTED = "a node is being preempted"
 logger = logging.getLogger(__name__)
 
 
-def train_on_ray(job: Job, placement: Placement, report: Callable[[list[Record]], bool]) -> None:
-    """`report` is also called, with no records, while there are none. True pauses the run."""
-    cluster = job.recipe.cluster
-    launch = Launch(
-        job=ray.put(job),
-        out=job.out,
-        workers=cluster.worker_counts,
-        resources=placement.resources,
-        labels=placement.labels,
-        max_failures=cluster.max_failures,
-        timeout_s=cluster.timeout_s,
-    )
-    options = {"num_cpus": 0, "max_concurrency": 4, "label_selector": on_this_node()}
-    supervisor: Any = ray.remote(Supervisor).options(**options).remote()
-    try:
-        _watch(supervisor, supervisor.run.remote(launch), cluster, report)
-    except RayActorError:
-        raise WorkersLostError(
-            "The process that supervises the run died. Run the same command again to resume."
-        ) from None
-    finally:
-        ray.wait([supervisor.abort.remote()], timeout=_ABORT_TIMEOUT_S)
-        ray.kill(supervisor)
+class _Driver:
+    def __init__(
+        self, job: Job, placement: Placement, report: Callable[[list[Record]], bool]
+    ) -> None:
+        self._job, self._placement, self._report = job, placement, report
+        self._budget = FailureBudget(job.recipe.cluster.max_failures)
+        self._is_paused = self._has_trained = False
+        self._planned_restart: str | None = None
+        """Why the workers are to save and stop, at no cost to the budget."""
 
+    def _pauses(self) -> bool:
+        self._is_paused |= self._report([])
+        return self._is_paused
 
-def _watch(
-    supervisor: Any, running: Any, config: ClusterConfig, report: Callable[[list[Record]], bool]
-) -> None:
-    heard_at = noticed_at = time.monotonic()
-    pause = ended = False
-    while not ended:
-        ended = bool(ray.wait([running], timeout=_POLL_S)[0])
-        pause |= report([])
-        for message in ray.get(supervisor.collect.remote(pause)):
-            heard_at = noticed_at = time.monotonic()
-            if isinstance(message, SarforgeError):
-                raise message
-            if isinstance(message, str):
-                logger.warning("%s", message)
+    def run(self, prelude: Prelude | None) -> None:
+        while workers := await_workers(self._job, self._placement, self._pauses):
+            self._planned_restart = None
+            if workers < (most := self._job.recipe.cluster.worker_counts[-1]):
+                logger.warning("Training on %d of %d workers until there is room.", workers, most)
+            with ExitStack() as cleanup:
+                scratch = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="sarforge-"))
+                group = WorkerGroup(self._job, self._placement, workers, scratch, prelude)
+                cleanup.callback(group.close)
+                spare = cleanup.enter_context(closing(Reservation(self._placement)))
+                failure = self._follow(group, spare, most - workers)
+            if self._is_paused or not (failure or self._planned_restart):
+                return
+            if is_finished(self._job.out):
+                return
+            if failure and self._planned_restart != _PREEMPTED:
+                logger.warning("%s", self._budget.spend(failure))
             else:
-                pause |= report(message)
-        if time.monotonic() - heard_at > config.timeout_s:
-            raise ClusterError(
-                f"No word from the workers for {config.timeout_s:g} s (cluster.timeout_s): they "
-                f"have stalled, or cannot be placed. {_free()} The same command resumes the run."
-            )
-        if time.monotonic() - noticed_at > _SECONDS_BETWEEN_NOTICES:
-            noticed_at = time.monotonic()
-            logger.warning("Still waiting to hear from the workers. %s", _free())
-    ray.get(running)
+                logger.warning("Restarting, since %s.", self._planned_restart)
+
+    def _follow(self, group: WorkerGroup, spare: Reservation, missing: int) -> str | None:
+        """Pass messages on until the group ends or must be ended. Returns its failure, if any."""
+        watchdog, growth = Watchdog(self._job.recipe.cluster, time.monotonic()), Growth(missing)
+        counted_at, ended = None, False
+        while not ended:
+            ended = group.has_ended(_POLL_S)
+            try:
+                messages = group.collect(self._pauses() or self._planned_restart is not None)
+            except RayActorError:
+                return "the process that carries the workers' messages died"
+            for message in messages:
+                if failure := self._handle(message, watchdog):
+                    return failure
+            self._has_trained |= watchdog.has_trained
+            if not ended and (hang := watchdog.hang(now := time.monotonic())):
+                if not self._has_trained:
+                    raise ClusterError(f"No word of a first step: {hang}.")
+                return hang
+            # Asked for any sooner, the spare room would be taken from the workers themselves.
+            if missing and not ended and watchdog.has_trained:
+                if counted_at is None:
+                    counted_at = now
+                    for _ in range(missing):
+                        spare.request(1)
+                elif now - counted_at > _GROWTH_POLL_S:
+                    counted_at = now
+                    if growth.is_due(len(spare.granted()), now) and not self._planned_restart:
+                        self._planned_restart = "there is room for more workers"
+        if isinstance(group.error, PreemptionError):
+            self._planned_restart = _PREEMPTED
+        nodes = {rank: beat.node for rank, beat in watchdog.beats.items()}
+        return None if group.error is None else describe_failure(group.error, nodes)
+
+    def _handle(self, message: Message, watchdog: Watchdog) -> str | None:
+        """Returns a failure that a restart may cure, and raises any other."""
+        if isinstance(message, Heartbeat):
+            watchdog.hear(message, time.monotonic())
+            self._budget.note_checkpoint(message.saved_step)
+        elif isinstance(message, PreemptionNotice):
+            self._planned_restart = _PREEMPTED
+        elif isinstance(message, StorageError) and self._reaches_the_store():
+            return f"a worker lost the store: {message}".rstrip(".")
+        elif isinstance(message, SarforgeError):
+            raise message
+        elif isinstance(message, str):
+            logger.warning("%s", message)
+        else:
+            self._is_paused |= self._report(message)
+        return None
+
+    def _reaches_the_store(self) -> bool:
+        """If the driver does, the fault is one node's or has passed."""
+        remote = [uri for uri in (self._job.data, self._job.out) if storage.is_remote(uri)]
+        try:
+            for uri in remote:
+                storage.check_reachable(uri)
+        except StorageError:
+            return False
+        return bool(remote)
 
 
-def _free() -> str:
-    free = ray.available_resources()
-    return f"The cluster has {free.get('CPU', 0):g} CPUs and {free.get('GPU', 0):g} GPUs free."
+def train_on_ray(
+    job: Job,
+    placement: Placement,
+    report: Callable[[list[Record]], bool],
+    prelude: Prelude | None = None,
+) -> None:
+    """`report` is also called, with no records, while there are none. True pauses the run."""
+    _Driver(job, placement, report).run(prelude)

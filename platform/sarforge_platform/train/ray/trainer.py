@@ -1,112 +1,122 @@
-"""Ray Train, set up for a run: without the helpers that it has no use for, and their waits."""
+"""One group of Ray Train workers, from its start to its first failure."""
 
-import os
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import ray
-from ray._private.ray_constants import DASHBOARD_ADDRESS, KV_NAMESPACE_DASHBOARD
-from ray.data._internal.cluster_autoscaler.default_autoscaling_coordinator import (
-    get_or_create_autoscaling_coordinator,
-)
-from ray.experimental.internal_kv import _internal_kv_get
-from ray.train import TrainingFailedError
-from ray.train.v2._internal import constants
-from ray.train.v2._internal.callbacks import DatasetsCallback
-from ray.train.v2._internal.callbacks.placement_group_callback import PlacementGroupCleanerCallback
-from ray.train.v2._internal.execution.callback import ControllerCallback
-from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
-from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
+from ray.exceptions import RayError
+from ray.train import FailureConfig, RunConfig, ScalingConfig
+from ray.train.backend import Backend
+from ray.train.torch import TorchConfig, TorchTrainer
 
-from sarforge.errors import WorkersLostError
-from sarforge_platform.train.ray.backend import ProcessGroupConfig, is_on_loopback, lasting_imports
+from sarforge_platform.ray import compat
+from sarforge_platform.ray.cluster import is_embedded, on_this_node
+from sarforge_platform.train.job import Job
+from sarforge_platform.train.ray.mailbox import Mailbox, Message
+from sarforge_platform.train.ray.placement import Placement
 from sarforge_platform.train.ray.storage import ray_storage
-from sarforge_platform.train.ray.supervisor import Launch
+from sarforge_platform.train.ray.worker import Prelude, work
 
-# An elastic run asks only for nodes that are there. If it must wait, one has left: count again.
-_ELASTIC_PLACEMENT_S = 10
-_RECOUNT_TIMEOUT_S = 5
+_END_TIMEOUT_S = 60
 
 
-def _work(config: dict[str, Any]) -> None:
-    with lasting_imports():
-        from sarforge_platform.train.ray.worker import work
-
-        job = ray.get(config["job"])
-    work(job, config["supervisor"])
+class _NoProcessGroup(Backend):
+    share_cuda_visible_devices = True
 
 
-class _Introduction(ControllerCallback):
-    """Gives the supervisor a handle on Ray Train's controller, which `fit` keeps to itself."""
+class _EmbeddedConfig(TorchConfig):
+    """The workers meet through a file, since torch's TCP store listens on every interface."""
 
-    def __init__(self, supervisor: Any) -> None:
-        self._supervisor = supervisor
-
-    def after_controller_start(self, train_run_context: Any) -> None:
-        self._supervisor.meet.remote(ray.get_runtime_context().current_actor)
+    @property
+    def backend_cls(self) -> Any:
+        return _NoProcessGroup
 
 
-def _recount_nodes() -> None:
-    coordinator = get_or_create_autoscaling_coordinator()
-    counted = coordinator.get_reserved_resources.remote("", recompute=True)
-    ray.wait([counted], timeout=_RECOUNT_TIMEOUT_S)
+class WorkerGroup:
+    """Runs `TorchTrainer.fit` in a thread. Ray Train retries nothing: the driver decides."""
 
-
-class _Recount(ControllerCallback):
-    """Ray would size an elastic run from a list of nodes that is up to 20 s old."""
-
-    def after_controller_start(self, train_run_context: Any) -> None:
-        _recount_nodes()
-
-    def before_controller_execute_failure_decision(self, failure_decision: Any) -> None:
-        _recount_nodes()
-
-
-class _Trainer(DataParallelTrainer):
-    def _create_default_callbacks(self) -> list[Any]:
-        # Each starts a process. Workers make their own datasets. The cleaner works through the
-        # dashboard, and where there is none it only holds up the end of a run by 12 s.
-        unused: tuple[type, ...] = (DatasetsCallback,)
-        if not _internal_kv_get(DASHBOARD_ADDRESS, namespace=KV_NAMESPACE_DASHBOARD):
-            unused += (PlacementGroupCleanerCallback,)
-        return [c for c in super()._create_default_callbacks() if not isinstance(c, unused)]
-
-
-def fit(launch: Launch, supervisor: Any) -> None:
-    """Ray Train restarts lost workers, and the loop finds its own last checkpoint.
-
-    Changes this process's environment, which is where Ray Train reads some of its settings.
-    """
-    counts = launch.workers
-    callbacks: list[Any] = [_Introduction(supervisor)]
-    if is_elastic := len(counts) > 1:
-        callbacks.append(_Recount())
-        os.environ.setdefault(
-            constants.WORKER_GROUP_START_TIMEOUT_S_ENV_VAR, str(_ELASTIC_PLACEMENT_S)
+    def __init__(
+        self, job: Job, placement: Placement, workers: int, scratch: str, prelude: Prelude | None
+    ) -> None:
+        embedded, options = is_embedded(), {"num_cpus": 0, "label_selector": on_this_node()}
+        self._mailbox: Any = ray.remote(Mailbox).options(**options).remote()
+        self.error: Exception | None = None
+        """What `fit` raised."""
+        # Ray's annotations name the classes of Train V1.
+        failures: Callable[..., Any] = FailureConfig
+        scaling: Callable[..., Any] = ScalingConfig
+        trainer = (compat.without_dashboard(TorchTrainer) if embedded else TorchTrainer)(
+            work,
+            train_loop_config={
+                "job": ray.put(job),
+                "mailbox": self._mailbox,
+                "rendezvous": f"file://{scratch}/group" if embedded else None,
+                "prelude": prelude,
+            },
+            # The driver finds a stall sooner, and can say whose it is.
+            torch_config=(_EmbeddedConfig if embedded else TorchConfig)(
+                timeout_s=job.recipe.cluster.collective_timeout_s
+            ),
+            scaling_config=scaling(
+                num_workers=workers,
+                use_gpu="GPU" in placement.resources,
+                resources_per_worker=placement.resources,
+                label_selector=placement.labels,
+            ),
+            run_config=RunConfig(
+                name="ray",
+                failure_config=failures(
+                    max_failures=0, controller_failure_limit=0, max_preemption_failures=0
+                ),
+                **ray_storage(job.out),
+            ),
         )
-    if is_on_loopback():  # nobody gives notice to an embedded cluster
-        os.environ.setdefault(constants.ENABLE_PREEMPTION_WATCHER_ENV_VAR, "0")
-    run_config: Any = RunConfig(  # Ray's annotation names the V1 class
-        name="ray",
-        failure_config=FailureConfig(max_failures=launch.max_failures),
-        callbacks=callbacks,
-        **ray_storage(launch.out),
-    )
-    trainer = _Trainer(
-        _work,
-        train_loop_config={"job": launch.job, "supervisor": supervisor},
-        backend_config=ProcessGroupConfig(int(launch.timeout_s) + 1),
-        scaling_config=ScalingConfig(
-            num_workers=(counts[0], counts[-1]) if is_elastic else counts[0],
-            use_gpu="GPU" in launch.resources,
-            resources_per_worker=launch.resources,
-            label_selector=launch.labels,
-        ),
-        run_config=run_config,
-    )
-    try:
-        trainer.fit()
-    except TrainingFailedError as error:
-        raise WorkersLostError(
-            f"Workers failed more than cluster.max_failures={launch.max_failures} times. "
-            f"Run the same command again to resume. The last failure: {str(error).strip()}"
-        ) from None
+        self._thread = threading.Thread(target=self._fit, args=(trainer,), daemon=True)
+        self._thread.start()
+
+    def _fit(self, trainer: Any) -> None:
+        try:
+            trainer.fit()
+        except Exception as error:
+            self.error = error
+
+    def has_ended(self, within_s: float) -> bool:
+        self._thread.join(within_s)
+        return not self._thread.is_alive()
+
+    def collect(self, pause: bool) -> list[Message]:
+        """The workers' messages. With `pause`, they save and stop at their next log step."""
+        return ray.get(self._mailbox.collect.remote(pause))
+
+    def close(self) -> None:
+        """End the workers if they have not ended, and wait until their resources are free."""
+        try:
+            if not self.has_ended(0):
+                self._mailbox.abort.remote()
+                self.has_ended(_END_TIMEOUT_S)
+        finally:
+            ray.kill(self._mailbox)
+
+
+def describe_failure(error: Exception, nodes: dict[int, str]) -> str:
+    """The cause of what `fit` raised, in a line. `nodes` names the node of each rank."""
+    failures: dict[int, Exception] = getattr(error, "worker_failures", {})
+    if not failures:
+        return " ".join(str(error).split())[-500:]
+    # When a worker dies its peers fail too, with errors that say less.
+    dead = [
+        rank
+        for rank, failure in failures.items()
+        if isinstance(getattr(failure, "health_check_failure", None), RayError)
+    ]
+    rank = min(dead or failures)
+    worker = f"worker {rank} on {nodes.get(rank, 'an unknown node')}"
+    if dead:
+        detail = str(failures[rank].health_check_failure)  # type: ignore[attr-defined]
+        return f"{worker} died ({_last_line(detail)})"
+    return f"{worker} raised {type(failures[rank]).__name__}: {_last_line(str(failures[rank]))}"
+
+
+def _last_line(text: str) -> str:
+    return text.strip().rpartition("\n")[2][:300]

@@ -1,9 +1,10 @@
-"""Training checkpoints: the state that a run resumes from."""
+"""Training checkpoints: the state that a run resumes from, and the thread that writes it."""
 
 import hashlib
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import safetensors.torch
@@ -87,3 +88,30 @@ def load_snapshot(out: str) -> Snapshot | None:
             "Restore one, or delete the folder to train from the start."
         )
     return None
+
+
+class BackgroundWriter:
+    """Does one write at a time while training goes on. The next call raises a write's error."""
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "writer")
+        self._pending: Future[None] | None = None
+
+    def is_idle(self) -> bool:
+        if self._pending is not None and self._pending.done():
+            self.wait()
+        return self._pending is None
+
+    def wait(self) -> None:
+        pending, self._pending = self._pending, None
+        if pending is not None:
+            pending.result()
+
+    def submit(self, write: Callable[[], None]) -> None:
+        """Waits for the last write first, so that at most two copies of the state exist."""
+        self.wait()
+        self._pending = self._thread.submit(write)
+
+    def close(self) -> None:
+        """A checkpoint that was under way when training failed is still good, so it is finished."""
+        self._thread.shutdown()

@@ -1,0 +1,49 @@
+"""How a process uses its machine: the cores it may take, its waiting threads, and its memory."""
+
+import ctypes
+import math
+import os
+import platform
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+SPIN_VARIABLES = {"GOMP_SPINCOUNT": "3000", "KMP_BLOCKTIME": "0"}
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
+    """The cores' worth of time that this container may use; infinite if it has no limit."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # no limit is written as "max", or as -1
+            quota, period = (int(n) for name in names for n in (cgroup / name).read_text().split())
+            if quota > 0:
+                return quota / period
+    return math.inf
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return max(1, int(min(cores, cpu_quota())))
+
+
+def limit_spinning() -> None:
+    """Make OpenMP's threads sleep soon when they wait. It acts only before torch is imported.
+
+    By default they spin for milliseconds. When another process takes a core, a spinning thread
+    keeps off the remaining one the very thread that it waits for.
+    """
+    if "OMP_WAIT_POLICY" not in os.environ:
+        for name, value in SPIN_VARIABLES.items():
+            os.environ.setdefault(name, value)
+
+
+def keep_freed_memory() -> None:
+    """Make glibc keep up to 2 GiB of freed memory, which the kernel would zero anew at every step.
+
+    This lasts as long as the process, so SARForge calls it only in processes of its own.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
