@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-slow test-all lint
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
@@ -14,7 +14,12 @@ demo: install
 	$(BIN)/sarforge demo
 
 test: install
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest -m 'not slow' $(TESTS)
+
+test-slow: install
+	$(BIN)/pytest -m slow $(TESTS)
+
+test-all: test test-slow
 
 lint: install
 	$(BIN)/ruff check .

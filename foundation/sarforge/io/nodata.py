@@ -5,6 +5,8 @@ that ONNX has. So readers, training and exported models all run this same code.
 """
 
 import sys
+from collections.abc import Callable
+from operator import and_, or_
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,15 +30,20 @@ def _padded(flags: Array, width: int) -> Array:
     return xp.concatenate([*edge, flags, *edge], axis=-1)
 
 
+def _slid(flags: Array, join: Callable[[Array, Array], Array]) -> Array:
+    """`join` over every window of `BORDER_RUN` along the last axis, which becomes shorter."""
+    for power in range(BORDER_RUN.bit_length() - 1):
+        flags = join(flags[..., 2**power :], flags[..., : -(2**power)])
+    return flags
+
+
 def _in_runs(flags: Array) -> Array:
     """The flags that lie in a run of `BORDER_RUN` or more along the last axis."""
-    shifts = [2**power for power in range(BORDER_RUN.bit_length() - 1)]
-    runs = _padded(flags, BORDER_RUN - 1)
-    for shift in shifts:
-        runs = runs[..., shift:] & runs[..., :-shift]
-    for shift in shifts:
-        runs = runs[..., shift:] | runs[..., :-shift]
-    return runs
+    return _slid(_slid(_padded(flags, BORDER_RUN - 1), and_), or_)
+
+
+def _near(flags: Array) -> Array:
+    return _slid(_slid(_padded(flags, BORDER_RUN - 1), or_), or_)
 
 
 def _beside(flags: Array) -> Array:
@@ -44,7 +51,7 @@ def _beside(flags: Array) -> Array:
     return padded[..., 2:] | padded[..., :-2]
 
 
-def _either_way(along_rows: Any, flags: Array) -> Array:
+def _either_way(along_rows: Callable[[Array], Array], flags: Array) -> Array:
     return along_rows(flags) | along_rows(flags.mT).mT
 
 
@@ -70,7 +77,9 @@ def zero_border(amplitude: Array, measured: Array) -> Array:
     fades = (faint.sum(**image) > _FAINT_SHARE * count) & (
         (rim & zero).sum(**image) > _ZERO_SHARE * count
     )
-    return (runs & ~fades) | (_either_way(_in_blank_lines, zero | ~measured) & zero)
+    # Where a slanted border leaves the image, its last lines are shorter than a run.
+    border = _near(_near(runs).mT).mT & zero & _either_way(_beside, zero)
+    return (border & ~fades) | (_either_way(_in_blank_lines, zero | ~measured) & zero)
 
 
 def valid_pixels(data: np.ndarray, declared: np.ndarray | None = None) -> np.ndarray:
