@@ -152,6 +152,20 @@ def test_wrong_credentials_are_reported_and_not_shown(s3, monkeypatch, ask):
     assert "not-the-secret" not in str(caught.value)
 
 
+@pytest.mark.parametrize("is_asked_for", [False, True])
+def test_a_public_bucket_is_read_without_credentials(s3, s3_client, monkeypatch, is_asked_for):
+    bucket = s3.removeprefix("s3://")
+    s3_client.put_bucket_acl(Bucket=bucket, ACL="public-read")
+    s3_client.put_object(Bucket=bucket, Key="a/b", Body=b"content", ACL="public-read")
+    if is_asked_for:
+        monkeypatch.setenv("AWS_NO_SIGN_REQUEST", "YES")
+        monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "for-another-store")
+    else:
+        monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+        monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    assert storage.list_files(s3) == {"a/b": 7} and storage.read_bytes(f"{s3}/a/b") == b"content"
+
+
 def test_credentials_set_after_a_failure_are_used(s3, monkeypatch):
     with monkeypatch.context() as bare:
         bare.delenv("AWS_ACCESS_KEY_ID")

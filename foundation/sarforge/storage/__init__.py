@@ -20,7 +20,13 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 from sarforge.errors import NotFoundError, StorageError
-from sarforge.storage.failures import answer_behind, cause_of, final_error, is_credential_lapse
+from sarforge.storage.failures import (
+    answer_behind,
+    cause_of,
+    final_error,
+    is_anonymous,
+    is_credential_lapse,
+)
 from sarforge.storage.uris import Uri, absolute, is_remote, is_s3, local_path, redact
 from sarforge.storage.uris import join as join
 
@@ -88,6 +94,7 @@ def _s3(pid: int, settings: tuple[tuple[str, str], ...]) -> Any:
         use_listings_cache=False,
         skip_instance_cache=True,
         config_kwargs=config,
+        anon=is_anonymous(),
     )
     s3.retries = 1  # `attempt` owns the retry policy
     return s3

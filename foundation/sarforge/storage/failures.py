@@ -1,10 +1,11 @@
 """Which storage failures are worth another try, and what the user is told of the others."""
 
 import errno
+import os
 import re
 
 from sarforge.errors import NotFoundError, StorageError
-from sarforge.storage.uris import Uri, is_remote, redact
+from sarforge.storage.uris import Uri, is_remote, is_s3, redact
 
 _PASSING_STATUSES = (408, 409, 429, 499)
 _PASSING_CODES = ("RequestTimeout", "IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch")
@@ -40,6 +41,27 @@ def is_credential_lapse(error: Exception) -> bool:
     return type(error).__name__ in _RENEWAL_ERRORS or answer_behind(error)[1] in _RENEWAL_CODES
 
 
+def is_anonymous() -> bool:
+    """Whether S3 requests go unsigned, for public buckets: if asked, or for lack of credentials.
+
+    Where an instance role may answer, its silence is a fault and no lack of credentials.
+    """
+    if os.environ.get("AWS_NO_SIGN_REQUEST", "").lower() in ("yes", "true", "1"):
+        return True
+    if (
+        os.environ.get("AWS_ACCESS_KEY_ID")
+        or os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() != "true"
+    ):
+        return False
+    from botocore.exceptions import BotoCoreError, ClientError
+    from botocore.session import Session
+
+    try:
+        return Session().get_credentials() is None
+    except (BotoCoreError, ClientError):
+        return False  # the first request reports the cause
+
+
 def final_error(uri: Uri, error: Exception) -> StorageError | None:
     """The message for a failure that trying again cannot cure; None for any other."""
     name, kind = redact(uri), type(error).__name__
@@ -53,7 +75,9 @@ def final_error(uri: Uri, error: Exception) -> StorageError | None:
             raise error
         fix = " Free some space and run the command again." if error.errno == errno.ENOSPC else ""
         return StorageError(f"{name}: {cause_of(error)}.{fix}")
-    if "Credential" in kind or kind == "ProfileNotFound":
+    is_denied = isinstance(error, PermissionError) or status in (401, 403)
+    is_unsigned = is_denied and is_s3(uri) and is_anonymous()
+    if "Credential" in kind or kind == "ProfileNotFound" or is_unsigned:
         return StorageError(
             f"{name}: no usable S3 credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
             "or AWS_EC2_METADATA_DISABLED=false to use an instance role."
@@ -62,7 +86,7 @@ def final_error(uri: Uri, error: Exception) -> StorageError | None:
         return StorageError(
             f"{name}: the S3 credentials have expired or cannot be renewed ({code})."
         )
-    if isinstance(error, PermissionError) or status in (401, 403):
+    if is_denied:
         return StorageError(f"{name}: access denied ({cause_of(error)}). Check your credentials.")
     if kind == "ParamValidationError" or isinstance(error, ValueError | NotImplementedError):
         return StorageError(f"{name}: not a usable location ({cause_of(error).splitlines()[0]}).")
