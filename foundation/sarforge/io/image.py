@@ -130,7 +130,7 @@ def _checked(image: SarImage) -> SarImage:
     if data.dtype.kind in "fc":
         missing = missing | ~np.isfinite(data)
     if missing.any():
-        valid = ~missing.any(axis=0) & (True if valid is None else valid)
+        valid = np.asarray(~missing.any(axis=0) & (True if valid is None else valid))
     if not image.is_complex:
         step = max(1, int(np.sqrt(data[0].size / _CHECKED_PIXELS)))
         sample = data[:, ::step, ::step]

@@ -77,7 +77,8 @@ def _bases(
     scenes: Sequence[SceneInfo], bases: Mapping[str, str], known: Mapping[str, SensorInfo]
 ) -> dict[str, str]:
     """`bases`, with the pixel size added for scenes that are far from their sensor's scale."""
-    alike, named = defaultdict(list), {}
+    alike = defaultdict(list)
+    named: dict[str, str] = {}
     for scene in scenes:
         alike[bases[scene.source]].append(scene)
     for base, members in alike.items():

@@ -216,3 +216,36 @@ def test_a_large_deflated_array_is_read_in_any_order(tmp_path):
     (scene,) = open_scenes(path)
     for window in (Window(1400, 5, 100, 1900), Window(500, 0, 600, 2000), Window(0, 1999, 9, 1)):
         np.testing.assert_array_equal(scene.read(window).data[0], values[window.slices])
+
+
+@pytest.mark.parametrize(
+    ("name", "spacing", "look_side", "near_range"),
+    [("terrasarx", (2, 1.8), "left", "first"), ("cosmo", (2, 1.5), "right", "last")],
+)
+def test_metadata_gives_the_geometry(tmp_path, name, spacing, look_side, near_range):
+    image = sarforge.read(WRITERS[name](tmp_path))
+    assert image.spacing == pytest.approx(spacing)
+    assert (image.look_side, image.near_range, image.range_axis) == (look_side, near_range, "cols")
+
+
+def test_a_nisar_rslc_is_placed_and_calibrated_by_its_tables(tmp_path):
+    times, ranges = 100 + np.arange(24) / 10, 8e5 + 5 * np.arange(17)
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        root = file.create_group("science/LSAR/RSLC")
+        root["swaths/frequencyA/HH"], root["swaths/zeroDopplerTime"] = PIXELS[0], times
+        root["swaths/frequencyA/slantRange"] = ranges
+        table, cube = "metadata/calibrationInformation/geometry", "metadata/geolocationGrid"
+        for group in (table, cube):
+            root[f"{group}/zeroDopplerTime"], root[f"{group}/slantRange"] = (
+                times[::23],
+                ranges[::16],
+            )
+        root[f"{table}/sigma0"], root[f"{cube}/epsg"] = [[2.0, 18], [2, 18]], 4326
+        root[f"{cube}/heightAboveEllipsoid"] = [-500.0, 0]
+        root[f"{cube}/coordinateX"] = [np.zeros((2, 2)), [[10, 11], [10, 11]]]
+        root[f"{cube}/coordinateY"] = [np.zeros((2, 2)), [[50, 50], [51, 51]]]
+    image = sarforge.read(path, calibrate=True)
+    assert image.sensor == "nisar" and image.georeference.gcps[-1] == pytest.approx(
+        (23.5, 16.5, 11, 51, 0)
+    )
+    np.testing.assert_allclose(image.data[0], PIXELS[0] / (2 + np.arange(17)), rtol=1e-5)

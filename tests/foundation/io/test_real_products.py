@@ -1,11 +1,13 @@
 """Real products, or their real metadata, against values that were measured without SARForge."""
 
+import io
 import json
 import re
 import shutil
 import tarfile
 from xml.etree import ElementTree
 
+import jbpy
 import numpy as np
 import pytest
 import rasterio
@@ -256,3 +258,31 @@ def test_products_state_their_spacing_and_look_direction(real_data):
     assert uavsar.look_side == "left" and uavsar.spacing == pytest.approx((6.0, 7.6), abs=0.1)
     chip = sarforge.read(next(real_data.glob("mstar/raw/15_DEG/*/*/HB*")))
     assert chip.near_range == "last" and chip.spacing == pytest.approx((0.209, 0.203), abs=0.001)
+
+
+def test_a_sidds_look_up_table_is_applied(products, tmp_path):
+    content = (products / "sidd/sidd_1.0.0.nitf").read_bytes()
+    nitf = jbpy.Jbp().load(io.BytesIO(content))
+    (image,) = nitf["ImageSegments"]
+    start, header = image["Data"].get_offset(), image["subheader"].get_size()
+    # One table of 256 entries, whose first is 9, in place of none.
+    table = b"1" + b"00256" + bytes([9, *range(1, 256)])
+    at = image["subheader"]["NLUTS00001"].get_offset()
+    content = content[:at] + table + content[at + 1 : start] + content[start:]
+    content = content.replace(b">MONO8I</PixelType>", b">MONO8LU</PixelType>", 1).replace(
+        b">Classy<", b">Class<"
+    )
+    sizes = b"%012d" % len(content), b"%06d" % (header + len(table) - 1)
+    (tmp_path / "a.nitf").write_bytes(
+        content[:342] + sizes[0] + content[354:363] + sizes[1] + content[369:]
+    )
+    assert (sarforge.read(tmp_path / "a.nitf").data == 9).all()
+
+
+def test_real_tables_of_gain_and_noise_are_read(real_data):
+    (path,) = real_data.glob("scenes/alos_palsar/*.h5")  # whose σ⁰ table is all ones
+    np.testing.assert_allclose(sarforge.read(path, calibrate=True).data, sarforge.read(path).data)
+    (safe,) = real_data.glob("formats/*.SAFE")
+    (burst,) = open_scenes(safe, ReadOptions(part="IW1-burst4", calibrate=True, denoise=True))
+    floor_db = 10 * np.log10(burst.read(Window(100, 1000, 2, 19_000)).noise)
+    assert -30 < floor_db.min() < floor_db.max() < -20  # IW's noise-equivalent σ⁰

@@ -158,7 +158,7 @@ class _BoundedHeader(tarfile.TarInfo):
     def _proc_member(self, tar: tarfile.TarFile) -> tarfile.TarInfo:
         if not self.isfile() and self.size > _MAX_DIRECTORY_BYTES:
             raise tarfile.ReadError("a header of absurd size")
-        return super()._proc_member(tar)  # type: ignore[misc, no-any-return]
+        return super()._proc_member(tar)  # type: ignore[misc]
 
 
 class _TarMember(Member):

@@ -30,7 +30,8 @@ class Stream:
 
     def read(self, file: Source, start: int, end: int) -> bytes:
         """Bytes `start` to `end` of the output, or fewer if it ends first."""
-        pieces, first = [], start // STEP_BYTES
+        pieces: list[bytes] = []
+        first = start // STEP_BYTES
         with self.lock:
             step = min(first, len(self._marks) - 1)
             while step < len(self._marks) and step * STEP_BYTES < end:
@@ -44,7 +45,8 @@ class Stream:
 
     def _inflate(self, source: Source, step: int) -> bytes:
         position, inflater = self._marks[step][0], self._marks[step][1].copy()
-        pieces, wanted = [], STEP_BYTES
+        pieces: list[bytes] = []
+        wanted = STEP_BYTES
         with source.open() as file:
             while wanted:
                 if inflater.eof:
@@ -74,7 +76,8 @@ _streams: OrderedDict[Hashable, Stream] = OrderedDict()
 def stream_of(file: Source, start: int, end: int, is_gzip: bool = False, crc: int = 0) -> Stream:
     """The stream that lies between these bytes of `file`."""
     key = (file.uri, file.version, start, end, crc)
-    stream = _streams[key] = _streams.pop(key, None) or Stream(start, end, is_gzip)
+    known = _streams.pop(key, None)
+    stream = _streams[key] = known or Stream(start, end, is_gzip)
     while len(_streams) > _REMEMBERED_STREAMS:
         _streams.popitem(last=False)
     return stream

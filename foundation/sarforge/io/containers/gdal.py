@@ -212,7 +212,7 @@ class Raster:
         if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags:
             bands = bands.masked(self._read_mask)
         if self._has_mask_file and (mask := _mask_file(source, shape)):
-            bands = bands.masked(lambda window: (mask.read(window) > 0).all(axis=0))
+            bands = bands.masked(lambda window: mask.read(window).min(axis=0) > 0)
         has_alpha = marked_alpha and not keep_alpha and _ends_with_mask(bands)
         return without_alpha(bands) if has_alpha else bands
 

@@ -164,7 +164,7 @@ class Source:
         """Name this file in whatever a library raises about its content."""
         try:
             yield
-        except SarforgeError:
+        except (SarforgeError, ImportError):
             raise
         except Exception as error:
             # rasterio keeps GDAL's own words in the cause.

@@ -58,7 +58,10 @@ def _corners(attributes: Mapping[str, Any], rows: int, cols: int) -> Georeferenc
 
 def _geometry(attributes: Mapping[str, Any], is_complex: bool) -> dict[str, Any]:
     azimuth, across = (_number(attributes, f"{name} Spacing") for name in ("Line", "Column"))
-    geometry = {"look_side": as_text(attributes.get("Look Side", "")), "spacing": (azimuth, across)}
+    geometry: dict[str, Any] = {
+        "look_side": as_text(attributes.get("Look Side", "")),
+        "spacing": (azimuth, across),
+    }
     if as_text(attributes.get("Product Type", "")).startswith(("GEC", "GTC")):
         return geometry
     order = as_text(attributes.get("Columns Order", ""))

@@ -47,8 +47,8 @@ def map_grid(file: Hdf5File, group: str, x: str, y: str) -> Georeference | None:
         return None
     projection = f"{group}/projection"
     code = as_text(file.find(projection).attrs.get("epsg_code", "")) or file.text(projection)
-    centres = (file.values(f"{group}/{axis}") for axis in (x, y))
-    return geocoding.from_centres(*centres, geocoding.wkt_of(code))
+    east, north = (file.values(f"{group}/{axis}") for axis in (x, y))
+    return geocoding.from_centres(east, north, geocoding.wkt_of(code))
 
 
 def _places(file: Hdf5File, axis: tuple[str, str]) -> np.ndarray:

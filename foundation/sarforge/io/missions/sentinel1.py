@@ -48,7 +48,8 @@ def _control_points(annotation: Node, start: str, area: Window, row: int) -> Geo
     Rows come from times, since consecutive bursts overlap on the ground.
     """
     line_s, first = annotation.number(f"{_IMAGE}/azimuthTimeInterval"), area.row - row
-    span, lines = _span(annotation), {}
+    span = _span(annotation)
+    lines: dict[float, list[tuple[float, ...]]] = {}
     for point in annotation.all("geolocationGrid/geolocationGridPointList/geolocationGridPoint"):
         if first <= (line := point.number("line")) <= first + span:
             at = seconds_between(start, point.text("azimuthTime")) / line_s - row
@@ -60,11 +61,11 @@ def _control_points(annotation: Node, start: str, area: Window, row: int) -> Geo
     if whole is None or area[2:] == (span, _swath_size(annotation)[1]):
         return whole
     # A fit over the whole swath would be pulled by terrain far from a crop.
-    grid = np.reshape(whole.gcps, (len(lines), -1, 5))
+    grid = np.array(whole.gcps).reshape(len(lines), -1, 5)
     rows, cols = (np.linspace(0, side, _CROP_POINTS_A_SIDE) for side in area[2:])
     across = np.array([[np.interp(cols, line[:, 1], of) for of in line.T] for line in grid])
     points = [[np.interp(rows, column[0], values) for values in column[2:]] for column in across.T]
-    return from_points(rows, cols[:, None], *np.moveaxis(points, 1, 0))
+    return from_points(rows, cols[:, None], *np.array(points).swapaxes(0, 1))
 
 
 def _geometry(annotation: Node) -> dict[str, Any]:

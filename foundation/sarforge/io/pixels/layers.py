@@ -69,7 +69,7 @@ def matrix_scene(
 
     powers = replace(elements, shape=(len(weights), *elements.shape[1:]), read=read)
     note = f"Read the power of each polarisation from {matrix}, and not their correlations."
-    stated = facts.pop("polarisations", ())
+    stated: Any = facts.pop("polarisations", ())
     labels = _CHANNELS.get(matrix) or (stated if len(stated) == 2 else ())
     return make_scene(
         source, format, powers.noting(note), options, "intensity", polarisations=labels, **facts
@@ -105,7 +105,7 @@ def scenes_of_layers(
 
     `polarisations` among the `facts` are the product's, for layers that name none.
     """
-    if options.part in layers:
+    if options.part and options.part in layers:
         layers = {options.part: layers[options.part]}
     if matrix := matrix_of(layers.get):
 

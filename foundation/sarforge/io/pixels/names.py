@@ -88,7 +88,7 @@ def radar_bands(names: Sequence[str]) -> list[int]:
     kept = [index for index in kept if band_polarisation(names[index])] or kept
     if pairs := _iq_pairs(names, kept):
         return pairs
-    forms: dict[tuple[object, ...], list[int]] = {}
+    forms: dict[tuple[PixelKind, str | None], list[int]] = {}
     for index in kept:
         form = unit_in([names[index]]) or "intensity", backscatter_in([names[index]])
         forms.setdefault(form, []).append(index)

@@ -46,7 +46,7 @@ def _sidd(source: Source, nitf: jbpy.Jbp, sidd: Node, options: ReadOptions) -> S
         luts = nitf["ImageSegments"][0]["subheader"]
         planes = [luts[f"LUTD00001{n + 1}"].value for n in range(luts["NLUTS00001"].value)]
         # A table of 16 bits is stored as its high bytes, then its low ones.
-        table = np.zeros(256, np.uint16)
+        table: np.ndarray = np.zeros(256, np.uint16)
         for plane in planes:
             table = table << 8 | np.frombuffer(plane.ljust(256, b"\0"), np.uint8)
         bands = replace(stored, dtype=table.dtype, read=lambda window: table[stored.read(window)])

@@ -240,5 +240,5 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
     if len(nodes) > 1 and nodes[-1].get("ColorInterp") == "Alpha":
         bands = without_alpha(bands)
     if masks := [open_band(node) for node in root.all(".//MaskBand/VRTRasterBand")]:
-        bands = bands.masked(lambda window: joined(vrt, masks).read(window).all(axis=0))
+        bands = bands.masked(lambda window: joined(vrt, masks).read(window).min(axis=0) > 0)
     return [make_scene(source, "VRT", bands, options)]
