@@ -6,6 +6,8 @@ command, Ray's start included. The largest size needs 3.3 GB of disk. Linux only
 
 import argparse
 import json
+import math
+import os
 import shutil
 import subprocess
 import sys
@@ -40,14 +42,19 @@ def write_scene(path: Path, side: int) -> None:
             raster.write(rows, 1, window=Window(0, row, side, len(rows)))
 
 
-def peak_memory_mb(root: int) -> dict[str, float]:
-    """The highest resident memory so far of the command, and of any Ray worker below it."""
+def peak_memory_mb(root: int, cpu_seconds: dict[str, float]) -> dict[str, float]:
+    """The highest resident memory so far of the command, and of any Ray worker below it.
+
+    Puts the CPU time so far of each process in `cpu_seconds`.
+    """
     peaks, pending = {"driver": 0.0, "worker": 0.0}, [root]
     while pending:
         process = Path(f"/proc/{pending.pop()}")
         with suppress(OSError, IndexError):
             for children in process.glob("task/*/children"):
                 pending += map(int, children.read_text().split())
+            user, system = (process / "stat").read_text().rpartition(")")[2].split()[11:13]
+            cpu_seconds[process.name] = (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
             peak = int((process / "status").read_text().split("VmHWM:")[1].split()[0]) / 1024
             if process.name == str(root):
                 peaks["driver"] = peak
@@ -62,22 +69,23 @@ def measure(side: int, scratch: Path) -> dict[str, float]:
     write_scene(scratch / "scene.tif", side)
     command = ["ingest", str(scratch / "scene.tif"), "--out", str(scratch / "shards"), "--json"]
     peaks, start = {"driver": 0.0, "worker": 0.0}, time.monotonic()
+    cpu: dict[str, float] = {}
     with (scratch / "summary.json").open("w") as stdout:
         ingest = subprocess.Popen(
             [sys.executable, "-m", "sarforge_platform", *command], stdout=stdout
         )
         while ingest.poll() is None:
-            peaks = {k: max(peaks[k], peak) for k, peak in peak_memory_mb(ingest.pid).items()}
+            peaks = {k: max(peaks[k], peak) for k, peak in peak_memory_mb(ingest.pid, cpu).items()}
             with suppress(subprocess.TimeoutExpired):
                 ingest.wait(0.5)
     seconds = time.monotonic() - start
     if ingest.returncode:
         sys.exit(ingest.returncode)
     samples = json.loads((scratch / "summary.json").read_text())["samples"]
-    if samples != (side // 128) ** 2:
-        sys.exit(f"Expected {(side // 128) ** 2} samples, and got {samples}.")
+    if samples != (expected := math.ceil(side / 128) ** 2):
+        sys.exit(f"Expected {expected} samples, and got {samples}.")
     shutil.rmtree(scratch)
-    return {"mpixel": side**2 / 1e6, "seconds": seconds, **peaks}
+    return {"mpixel": side**2 / 1e6, "seconds": seconds, "cpu": sum(cpu.values()), **peaks}
 
 
 def main() -> None:
@@ -95,13 +103,19 @@ def main() -> None:
         [
             f"{side:,}²",
             f"{r['seconds']:.1f}",
+            f"{r['cpu']:.1f}",
             f"{r['mpixel'] / r['seconds']:.1f}",
             f"{r['worker']:.0f}",
             f"{r['driver']:.0f}",
         ]
         for side, r in zip(arguments.sides, results, strict=True)
     ]
-    print(table(["Scene", "Seconds", "Mpixel/s", "Worker peak MB", "Driver peak MB"], rows))
+    print(
+        table(
+            ["Scene", "Seconds", "CPU seconds", "Mpixel/s", "Worker peak MB", "Driver peak MB"],
+            rows,
+        )
+    )
     if len(results) > 2:
         mpixel, seconds = (np.array([r[key] for r in results]) for key in ("mpixel", "seconds"))
         slope, fixed = np.polyfit(mpixel, seconds, 1)

@@ -17,7 +17,7 @@ from sarforge.io.polarisation import band_polarisation, in_standard_order
 from sarforge.io.scene import Scene
 
 # Each row gives the power of one polarisation from the matrix elements named.
-_POWERS = {
+_POWERS: dict[str, tuple[tuple[str, ...], list[list[float]]]] = {
     "C3": (("C11", "C22", "C33"), [[1, 0, 0], [0, 0.5, 0], [0, 0, 1]]),
     "T3": (
         ("T11", "T22", "T33", "T12_real"),
@@ -69,7 +69,7 @@ def matrix_scene(
 
     powers = replace(elements, shape=(len(weights), *elements.shape[1:]), read=read)
     note = f"Read the power of each polarisation from {matrix}, and not their correlations."
-    stated: Any = facts.pop("polarisations", ())
+    stated = facts.pop("polarisations", ())
     labels = _CHANNELS.get(matrix) or (stated if len(stated) == 2 else ())
     return make_scene(
         source, format, powers.noting(note), options, "intensity", polarisations=labels, **facts
