@@ -15,6 +15,7 @@ from sarforge import storage
 from sarforge.core.progress import progress
 from sarforge.core.settings import Settings
 from sarforge.data.channels import in_common_order
+from sarforge.data.tiling import cut as cut
 from sarforge.errors import DataError
 from sarforge.io import MAX_WHOLE_PIXELS, ReadOptions, Scene, open_scenes, read
 from sarforge.io.image import PixelKind, SarImage, Window
@@ -85,12 +86,6 @@ def _at_own_level(image: SarImage) -> SarImage:
     return replace(
         image, data=pixels / np.float32(pooled_level([pixels])), kind=cast(PixelKind, kind)
     )
-
-
-def cut(image: SarImage, window: Window) -> SarImage:
-    valid = None if image.valid is None else image.valid[window.slices]
-    data = image.data[(slice(None), *window.slices)]
-    return replace(image, data=data, valid=valid, georeference=None)
 
 
 def centre_of(scene: Scene) -> SarImage:

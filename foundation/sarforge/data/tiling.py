@@ -5,14 +5,14 @@ network, whose maps `blend` joins. `even_windows` gives parts that do not overla
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 
 import numpy as np
 from pydantic import Field
 
 from sarforge.core.settings import Settings
-from sarforge.io.image import Window
+from sarforge.io.image import SarImage, Window
 
 Maps = dict[str, np.ndarray]
 """Named float32 arrays of (depth, rows, cols)."""
@@ -32,6 +32,22 @@ def even_spans(length: int, count: int) -> list[range]:
 def even_windows(shape: Sequence[int], side: int) -> list[Window]:
     """The fewest parts of (rows, cols) that have no side over `side`, row by row."""
     return _windows(*(even_spans(length, -(-length // side)) for length in shape))
+
+
+def even_step(length: int, most: int) -> int:
+    """The step of the fewest tiles that cover an axis, rounded up to the grid of 32 pixels.
+
+    It divides only positive numbers, as ONNX must when `length` is not known beforehand.
+    """
+    count = (length + most - 1) // most
+    return ((length + count - 1) // count + _GRID - 1) // _GRID * _GRID
+
+
+def cut(image: SarImage, window: Window, valid: np.ndarray | None = None) -> SarImage:
+    """A window of an image in memory. `valid` replaces the image's own."""
+    valid = image.valid if valid is None else valid
+    valid = None if valid is None else valid[window.slices]
+    return replace(image, data=image.data[:, *window.slices], valid=valid, georeference=None)
 
 
 def centre_window(shape: Sequence[int], side: int) -> Window:
@@ -114,8 +130,7 @@ class Tiling(Settings):
     def spans(self, length: int) -> list[range]:
         """The fewest tiles that cover an axis, made as equal as the grid allows."""
         inner = max(length - self.overlap, 1)
-        step = max(-(-inner // -(-inner // self.tile)), self.overlap)
-        step += -step % _GRID
+        step = max(even_step(inner, self.tile), self.overlap + -self.overlap % _GRID)
         return [range(s, min(s + step + self.overlap, length)) for s in range(0, inner, step)]
 
     def windows(self, shape: Sequence[int]) -> list[Window]:

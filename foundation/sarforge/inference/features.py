@@ -11,13 +11,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sarforge.data.tiling import Tiling
-from sarforge.io.image import Window
+from sarforge.data.tiling import even_step
 from sarforge.nets.base import Network
 from sarforge.nets.heads.dense import STRIDE as STRIDE
 
 MARGIN = 16
 """Reflected pixels around what a head reads. Near zero padding, features describe the padding."""
+_PIXELS_PER_BATCH = 2**17
+
+
+def _reflected(pixels: Tensor, axis: int, places: Tensor) -> Tensor:
+    """The lines at `places` of an axis that goes on by reflection at both ends."""
+    size = pixels.shape[axis]
+    places = places % torch.full((), 2 * size, dtype=places.dtype, device=pixels.device)
+    return pixels.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
 
 
 def reflect_padded(pixels: Tensor, multiple: int, margin: int = 0) -> Tensor:
@@ -27,11 +34,8 @@ def reflect_padded(pixels: Tensor, multiple: int, margin: int = 0) -> Tensor:
             *(reflect_padded(p, multiple, margin) for p in (pixels.real, pixels.imag))
         )
     for axis in (-2, -1):
-        size = pixels.shape[axis]
-        padded = (size + 2 * margin + multiple - 1) // multiple * multiple
-        places = torch.arange(padded, device=pixels.device) - margin
-        places = places % torch.full((), 2 * size, dtype=places.dtype, device=pixels.device)
-        pixels = pixels.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+        padded = (pixels.shape[axis] + 2 * margin + multiple - 1) // multiple * multiple
+        pixels = _reflected(pixels, axis, torch.arange(padded, device=pixels.device) - margin)
     return pixels
 
 
@@ -94,6 +98,57 @@ def aligned_maps(
     ]
 
 
+def _tiles(pixels: Tensor, counts: Sequence[int], steps: Sequence[int], margin: int) -> Tensor:
+    """(batch · tiles, channels, rows, cols): each image's tiles row by row, with their margins."""
+    if pixels.is_complex():
+        return torch.complex(
+            *(_tiles(p, counts, steps, margin) for p in (pixels.real, pixels.imag))
+        )
+    for axis, count, step in zip((3, 2), counts[::-1], steps[::-1], strict=True):
+        starts, within = (torch.arange(n, device=pixels.device) for n in (count, step + 2 * margin))
+        places = (starts[:, None] * step + within - margin).flatten()
+        pixels = _reflected(pixels, axis, places).unflatten(axis, (count, step + 2 * margin))
+    return pixels.permute(0, 2, 4, 1, 3, 5).flatten(0, 2)
+
+
+def tiled_pyramid(
+    network: Network,
+    pixels: Tensor,
+    strides: Sequence[int],
+    margin: int = MARGIN,
+    registered: bool = True,
+) -> list[Tensor]:
+    """`aligned_maps`, computed on equal tiles of at most `network.tile` pixels.
+
+    Tiles, each with `margin` pixels of its neighbours, keep a transformer's cost linear in the
+    area. Each of `strides` divides 32. Without `registered`, `first_centre` is ignored.
+    """
+    shape, device = pixels.shape[2:], next(network.parameters()).device
+    counts = [(side + network.tile - 1) // network.tile for side in shape]
+    steps = [torch.sym_min(side, even_step(side, network.tile)) for side in shape]
+    centres = [network.first_centre(s) if registered else (s - 1) / 2 for s in network.strides]
+
+    def maps_of(tiles: Tensor) -> list[Tensor]:
+        pyramid = network.pyramid(reflect_padded(tiles.to(device), network.multiple))
+        return [
+            on_grid(maps, own, wanted, steps, centre - margin).to(pixels.device)
+            for maps, own, wanted, centre in zip(
+                pyramid, network.strides, strides, centres, strict=True
+            )
+        ]
+
+    def joined(maps: Tensor, stride: int) -> Tensor:
+        maps = maps.unflatten(0, (pixels.shape[0], *counts)).permute(0, 3, 1, 4, 2, 5)
+        rows, cols = ((side + stride - 1) // stride for side in shape)
+        return maps.flatten(4, 5).flatten(2, 3)[:, :, :rows, :cols]
+
+    tiles = _tiles(pixels, counts, steps, margin)
+    if torch.compiler.is_compiling():
+        return list(map(joined, maps_of(tiles), strides))
+    groups = map(maps_of, tiles.split(max(1, _PIXELS_PER_BATCH // tiles[0, 0].numel())))
+    return list(map(joined, map(torch.cat, zip(*groups, strict=True)), strides))
+
+
 @torch.no_grad()
 def tiled_maps(
     network: Network,
@@ -102,24 +157,6 @@ def tiled_maps(
     margin: int = MARGIN,
     registered: bool = True,
 ) -> list[Tensor]:
-    """`aligned_maps` of one image's levelled (channels, rows, cols) pixels, on the CPU.
-
-    Tiles, each with `margin` pixels of its neighbours, keep a transformer's cost linear in the
-    area. Each of `strides` divides 32. Without `registered`, `first_centre` is ignored.
-    """
-    shape, device = pixels.shape[1:], next(network.parameters()).device
+    """`tiled_pyramid` of one image's levelled (channels, rows, cols) pixels, on the CPU."""
     image = as_batch(network, torch.from_numpy(np.ascontiguousarray(pixels))[None])
-    image = reflect_padded(image, 1, margin)
-    centres = [network.first_centre(s) if registered else (s - 1) / 2 for s in network.strides]
-    whole: list[Tensor] = []
-    for core in Tiling(tile=network.tile, overlap=0).windows(shape):
-        around = Window(core.row, core.col, core.rows + 2 * margin, core.cols + 2 * margin)
-        tile = reflect_padded(image[..., *around.slices].to(device), network.multiple)
-        for index, maps in enumerate(network.pyramid(tile)):
-            wanted = strides[index]
-            maps = on_grid(maps, network.strides[index], wanted, core[2:], centres[index] - margin)
-            if index == len(whole):
-                whole.append(torch.empty(*maps.shape[:2], *(-(-side // wanted) for side in shape)))
-            cells = Window(core.row // wanted, core.col // wanted, *maps.shape[2:])
-            whole[index][..., *cells.slices] = maps
-    return whole
+    return tiled_pyramid(network, image, strides, margin, registered)
