@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field
 
 from sarforge import storage
 from sarforge.core.records import parse_record
+from sarforge.core.text import csv_cell
 from sarforge.errors import DataError
 from sarforge.version import VERSION
 from sarforge_eval.audit import Audit
@@ -104,14 +105,8 @@ def _class_rows(result: Result) -> Iterable[Row]:
             yield {**names, "class": name, **scores}
 
 
-def _cell(value: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_formula else value
-
-
 def _csv(rows: Iterable[Row]) -> bytes:
-    flat = [{k: _cell(v) for k, v in r.items() if not isinstance(v, list | dict)} for r in rows]
+    flat = [{k: csv_cell(v) for k, v in r.items() if not isinstance(v, list | dict)} for r in rows]
     writer = csv.DictWriter(text := io.StringIO(), list(dict.fromkeys(k for r in flat for k in r)))
     writer.writeheader()
     writer.writerows(flat)

@@ -102,3 +102,14 @@ def describe(result: Result) -> str:
     counts = ((k, v) for k, v in result.details.items() if isinstance(v, int))
     parts += [f"{key.replace('_', ' ')}: {value:,}" for key, value in counts]
     return "; ".join(parts + [f"level: {v:.4g}" for k, v in result.details.items() if k == "level"])
+
+
+def card_entry(result: Result) -> dict[str, Any]:
+    """What a model card shows: all but confusion matrices and scores by class."""
+    rows = [{k: v for k, v in r.items() if not isinstance(v, list | dict)} for r in result.results]
+    return {
+        "name": result.name,
+        "protocol": describe(result),
+        "audit": f"{result.audit.verdict}. {result.audit.reason}",
+        "results": rows,
+    }

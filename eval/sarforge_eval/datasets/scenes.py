@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from sarforge_eval.datasets.source import (
     read_images,
 )
 
+T = TypeVar("T")
 Target = Literal["mask", "height"]
 REGION_SIDE = 512
 _BLOCKS = 4
@@ -126,30 +127,60 @@ def load_scenes(options: SceneOptions, target: Target, for_validation: bool = Fa
         elif len(train) < 2:
             raise DataError(f"{name}: one scene cannot be split by scene. Use --split area.")
         else:
-            pairs, kept = list(train.items()), len(train) - max(1, len(train) // 3)
-            protocol, train, test = "by-scene", dict(pairs[:kept]), dict(pairs[kept:])
+            protocol, (train, test) = "by-scene", map(dict, split_by_scene([*train.items()]))
 
+    classes, whole = read_scenes([*train.items(), *test.items()], options, target)
+    parts = whole[: len(train)], whole[len(train) :]
+    parts = split_by_area(parts[0], halvings) if halvings else parts
+    return scene_set(protocol, classes, *parts, options)
+
+
+def read_scenes(
+    pairs: Sequence[tuple[str, str]], options: SceneOptions, target: Target
+) -> tuple[tuple[str, ...], list[Region]]:
+    """The classes, and each whole scene, from the URIs of images and of their labels."""
+    image_uris, label_uris = zip(*pairs, strict=True)
     legend = None
     if target == "mask":
-        files = [*train.values(), *test.values()]
-        legend = survey_masks(files, options.classes, options.unlabelled)
-    images, notes = read_images([*train, *test], options), Counter[str]()
-    label_uris = [*train.values(), *test.values()]
+        legend = survey_masks(label_uris, options.classes, options.unlabelled)
+    images, notes = read_images(image_uris, options), Counter[str]()
     whole = [
         _labelled(*pair, options, legend, notes) for pair in zip(images, label_uris, strict=True)
     ]
-    parts = [whole[: len(train)], whole[len(train) :]]
     log_notes(notes)
-    if halvings:
-        blocks = [b for region in parts[0] for b in _blocks(region)]
-        blocks = [(i, j, b) for i, j, b in blocks if halvings == 1 or (i + j) % 2 == 0]
-        sides = [(i + j if halvings == 1 else i) % 2 for i, j, _ in blocks]
-        parts = [[b[2] for b, s in zip(blocks, sides, strict=True) if s == n] for n in (0, 1)]
-    regions = [[r for region in part for r in _bounded(region) if r.known.any()] for part in parts]
-    scenes = SceneSet(
-        protocol, legend.names if legend else (), regions[0], regions[1], options.level
-    )
-    _check_labels(scenes, name, target)
+    return legend.names if legend else (), whole
+
+
+def split_by_scene(scenes: Sequence[T]) -> tuple[list[T], list[T]]:
+    """The last third is held out."""
+    kept = len(scenes) - max(1, len(scenes) // 3)
+    return list(scenes[:kept]), list(scenes[kept:])
+
+
+def split_by_area(scenes: Sequence[Region], halvings: int = 1) -> tuple[list[Region], list[Region]]:
+    """The two colours of a chequerboard; with two `halvings`, two halves of its first colour."""
+    blocks = [b for region in scenes for b in _blocks(region)]
+    blocks = [(i, j, b) for i, j, b in blocks if halvings == 1 or (i + j) % 2 == 0]
+    sides = [(i + j if halvings == 1 else i) % 2 for i, j, _ in blocks]
+    first, second = ([b[2] for b, s in zip(blocks, sides, strict=True) if s == n] for n in (0, 1))
+    return first, second
+
+
+def labelled_parts(scenes: Sequence[Region]) -> list[Region]:
+    """The parts, of at most `REGION_SIDE`, that hold a label."""
+    return [part for region in scenes for part in _bounded(region) if part.known.any()]
+
+
+def scene_set(
+    protocol: str,
+    classes: tuple[str, ...],
+    train: Sequence[Region],
+    test: Sequence[Region],
+    options: SceneOptions,
+) -> SceneSet:
+    """Raises unless a head can learn from `train` and be scored on `test`."""
+    scenes = SceneSet(protocol, classes, labelled_parts(train), labelled_parts(test), options.level)
+    _check_labels(scenes, storage.redact(options.data), "mask" if classes else "height")
     return scenes
 
 

@@ -41,3 +41,9 @@ def read_text(uri: storage.Uri, max_bytes: int = MAX_TEXT_BYTES) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         raise ReadError(f"{name}: line {line} is not valid Unicode. Save it as UTF-8.") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def csv_cell(value: object) -> object:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value

@@ -70,25 +70,28 @@ def _data(info: ModelInfo) -> list[str]:
         parts.append("Some or all of the training was done elsewhere, on data not recorded here.")
     for data in info.data:
         rows = [[name, *map(sensor.get, columns)] for name, sensor in data.sensors.items()]
-        parts.append(f"{data.samples:,} samples of the shard set with digest {_text(data.digest)}:")
+        parts.append(f"{data.samples:,} samples of the data set with digest {_text(data.digest)}:")
         parts.append(_table(["sensor", *columns], rows))
     return parts or ["None is recorded."]
 
 
 def _preprocessing(info: ModelInfo) -> str:
-    channels = info.network.get("channels", 1)
+    network = info.network.get("backbone", info.network)
+    channels = network.get("channels", 1)
     steps = [
         "The image is turned so that azimuth runs down the rows. Nodata is filled by reflection.",
         "Complex pixels or linear amplitudes are divided by their sensor's level "
         f"({_text(info.level_rule)}), which removes its gain. For a training sensor, that is "
         "the level above. For another, use one level for all of its images.",
     ]
-    if info.network.get("input") == "components":
+    if crop := info.network.get("crop"):
+        steps.insert(1, f"A chip is cut to its central {_text(crop)} × {_text(crop)} pixels.")
+    if network.get("input") == "components":
         steps.append("An SLC is deramped, and its spectrum is centred and made symmetric.")
-    if scaling := info.network.get("scaling"):
+    if scaling := network.get("scaling"):
         steps.append(f"The network takes the logarithm ({_text(scaling)}).")
-    if info.network.get("pooling") == "grid":
-        side = _text(info.network.get("window"))
+    if network.get("pooling") == "grid":
+        side = _text(network.get("window"))
         steps.append(f"The embedding describes the central {side} × {side} pixels alone.")
     steps.append(
         "Each polarisation goes through on its own."
@@ -119,8 +122,9 @@ def model_card(
 ) -> str:
     """`name` is the model's in a registry. `usage` replaces the Python example."""
     load = f"sarforge.load({json.dumps(name or 'path/to/this/folder')})"
-    usage = usage or f'import sarforge\n\nmodel = {load}\nmodel.embed(sarforge.read("scene.tif"))'
-    results = list(map(_evaluation, evaluations))
+    call = "predict" if "backbone" in info.network else "embed"
+    usage = usage or f'import sarforge\n\nmodel = {load}\nmodel.{call}(sarforge.read("scene.tif"))'
+    results = list(map(_evaluation, [*info.evaluations, *evaluations]))
     parts = [
         f"# {_text(name or f'{info.method} model')}",
         _text(note),

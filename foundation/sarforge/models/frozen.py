@@ -19,11 +19,12 @@ from sarforge.errors import ModelError
 from sarforge.inference import maps
 from sarforge.inference.features import aligned_maps, as_batch, network_input
 from sarforge.io.image import SarImage, as_image
+from sarforge.models.adapted import ChipModel
 from sarforge.models.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from sarforge.models.info import ModelInfo
 from sarforge.models.registry.references import resolve
 from sarforge.nets import build_network
-from sarforge.nets.base import Network
+from sarforge.nets.base import CLASS_PROBABILITIES, Network
 
 Image = SarImage | np.ndarray
 Join = Literal["mean", "concat"]
@@ -129,11 +130,25 @@ class FrozenModel:
     ) -> dict[str, np.ndarray]:
         """A (depth, rows, cols) map for each of `network.outputs`; NaN at nodata.
 
-        An amplitude-only image gets no "reflectivity".
+        An amplitude-only image gets no "reflectivity". A classifier of chips gives no map, but
+        (classes,) "class_probabilities".
         """
+        if isinstance(self.network, ChipModel):
+            return {CLASS_PROBABILITIES: self.classify([image], level)[0]}
         maps.check_predicts(self.network)
         image = self.preprocessor.ordered(as_image(image), for_maps=True)
         return self._tiled(image, self.network.outputs, level, tiling)
+
+    @torch.no_grad()
+    def classify(self, chips: Sequence[Image], level: LevelRequest = None) -> np.ndarray:
+        """(chips, classes) probabilities, in the order of `info.classes`."""
+        if not isinstance(network := self.network, ChipModel):
+            raise ModelError(
+                f"This {network.config.name} model does not classify chips. "
+                "`sarforge adapt` fits a head that does."
+            )
+        vectors = self.embed_many([network.cropped(as_image(chip)) for chip in chips], level)
+        return network.classify(torch.from_numpy(vectors).to(self.device)).cpu().numpy()
 
     def _tiled(
         self, image: SarImage, wanted: Sequence[str], level: LevelRequest, tiling: Tiling | None

@@ -11,7 +11,7 @@ FORMAT_VERSION = 1
 
 class TrainingData(BaseModel):
     digest: str
-    """Of the shard set."""
+    """Of the shard set, or of the labelled images that a head was fitted to."""
     samples: int
     sensors: dict[str, dict[str, Any]]
     """For each sensor: kind, channels, level and samples. Where they are recorded, also
@@ -40,6 +40,8 @@ class ModelInfo(BaseModel):
     """False if the weights come, even in part, from training that SARForge has no record of."""
     credit: str | None = None
     """Authors and licence of imported weights."""
+    evaluations: tuple[dict[str, Any], ...] = ()
+    """Scores that belong to these weights, such as a head's held-out score, as the card shows."""
     code_version: str = VERSION
     sha256: dict[str, str] = {}
     """Of the weights and the fingerprints, by file name."""

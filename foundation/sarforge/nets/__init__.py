@@ -19,6 +19,9 @@ NETWORKS = {
     "fcn-se": "sarforge.nets.dense.lanet:FcnSe",
     "deeplabv3": "sarforge.nets.dense.dilated:DeepLabV3",
     "pspnet": "sarforge.nets.dense.dilated:PspNet",
+    "adapted-dense": "sarforge.models.adapted:DenseModel",
+    "adapted-chips": "sarforge.models.adapted:ChipModel",
+    "adapted-quadtree": "sarforge.quadtree.network:QuadtreeModel",
 }
 
 

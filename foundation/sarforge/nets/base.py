@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from sarforge.core.settings import Settings
 
+CLASS_PROBABILITIES = "class_probabilities"
+
 
 class NetworkConfig(Settings):
     name: str
@@ -60,6 +62,7 @@ class Network(nn.Module):
 
         - "reflectivity": one plane for each channel, in the intensity units of `pixels`;
         - "probabilities": one plane for each class, summing to 1;
-        - "height_m": one plane.
+        - "height_m": one plane;
+        - "class_probabilities": no map, but (batch, classes) for whole chips.
         """
         return {}

@@ -19,7 +19,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
-from sarforge.errors import NotFoundError, StorageError
+from sarforge.errors import ConfigError, NotFoundError, StorageError
 from sarforge.storage.failures import (
     answer_behind,
     cause_of,
@@ -175,6 +175,13 @@ def check_reachable(uri: Uri) -> None:
         _remote(
             uri, lambda s3, _: s3.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
         )
+
+
+def check_unused(uri: Uri) -> None:
+    """For an output that must replace nothing. An empty folder will do."""
+    check_reachable(uri)
+    if exists(uri) and (not is_folder(uri) or list_names(uri)):
+        raise ConfigError(f"{redact(uri)}: exists already. Choose another --out.")
 
 
 def _kind(uri: Uri) -> str | None:

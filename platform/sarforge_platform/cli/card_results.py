@@ -11,7 +11,7 @@ from sarforge.errors import DataError
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval.cache import model_digest
 from sarforge_eval.results import FORMAT_VERSION, Result, find_results, read_result
-from sarforge_eval.tables import describe
+from sarforge_eval.tables import card_entry
 
 MAX_BYTES = 64 * 2**20
 _FIX = "Give what `sarforge eval ... --json` prints, or the folder of its --out."
@@ -33,17 +33,6 @@ def _read(uri: str) -> list[Result]:
     ]
 
 
-def _entry(result: Result) -> dict[str, Any]:
-    """Confusion matrices and scores by class stay in the result's own files."""
-    rows = [{k: v for k, v in r.items() if not isinstance(v, list | dict)} for r in result.results]
-    return {
-        "name": result.name,
-        "protocol": describe(result),
-        "audit": f"{result.audit.verdict}. {result.audit.reason}",
-        "results": rows,
-    }
-
-
 def card_results(model: FrozenModel, sources: Sequence[str], run: str) -> list[dict[str, Any]]:
     """The results in `sources`, or without any those in `run`/eval, that scored these weights."""
     digest, found = model_digest(model), []
@@ -59,5 +48,5 @@ def card_results(model: FrozenModel, sources: Sequence[str], run: str) -> list[d
         found += results
     if not sources and storage.is_folder(own := storage.join(run, "eval")):
         found = _read(own)
-    entries = [_entry(result) for result in found if result.model_digest == digest]
+    entries = [card_entry(result) for result in found if result.model_digest == digest]
     return [entry for index, entry in enumerate(entries) if entry not in entries[:index]]

@@ -16,31 +16,32 @@ app = typer.Typer(help="Score a frozen model beside its controls.", no_args_is_h
 _MODEL_HELP = "A checkpoint, a run, name[@version], or timm:NAME[:random|:FILE]."
 
 
-def _option(metavar: str, text: str) -> Any:
+def option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
-Model = Annotated[str, _option("REF", _MODEL_HELP)]
-Out = Annotated[str | None, _option("URI", "Save the result here. Reports look in RUN/eval.")]
-Sensor = Annotated[str | None, _option("NAME", "The data's sensor, for the leakage audit.")]
-Controls = Annotated[str | None, _option("A,B", "The controls to run, or none.")]
-Draws = Annotated[int | None, _option("N", "Seeded draws of the labels.")]
+Model = Annotated[str, option("REF", _MODEL_HELP)]
+Out = Annotated[str | None, option("URI", "Save the result here. Reports look in RUN/eval.")]
+Sensor = Annotated[str | None, option("NAME", "The data's sensor, for the leakage audit.")]
+Controls = Annotated[str | None, option("A,B", "The controls to run, or none.")]
+Draws = Annotated[int | None, option("N", "Seeded draws of the labels.")]
 More = Annotated[
     list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Any other setting.")
 ]
-Chips = Annotated[str, _option("PATH", "Class folders, train/ and test/ of them, or a CSV file.")]
-Shots = Annotated[list[str] | None, _option("N,N", "Labels a class, or all. May be repeated.")]
+Chips = Annotated[str, option("PATH", "Class folders, train/ and test/ of them, or a CSV file.")]
+Shots = Annotated[list[str] | None, option("N,N", "Labels a class, or all. May be repeated.")]
 Protocol = Annotated[
     str | None,
-    _option("NAME", "mstar-soc, mstar-mixed, mstar-depression, train-test, pool or by-place."),
+    option("NAME", "mstar-soc, mstar-mixed, mstar-depression, train-test, pool or by-place."),
 ]
-Crop = Annotated[str | None, _option("SIDE", "Of the centre crop, or native.")]
-Scenes = Annotated[str, _option("PATH", "Images and labels, or train/ and test/ of them.")]
-Labels = Annotated[str | None, _option("PATH", "The label folder or file, if it is elsewhere.")]
-Unlabelled = Annotated[str | None, _option("V,V", "Label values that mean no label.")]
-Split = Annotated[str | None, _option("HOW", "scene or area, for data with no splits of its own.")]
-Heads = Annotated[str | None, _option("A,B", "linear, decoder, or the model's own.")]
-Fractions = Annotated[str | None, _option("F,F", "Shares of the labels to learn from.")]
+Crop = Annotated[str | None, option("SIDE", "Of the centre crop, or native.")]
+Scenes = Annotated[str, option("PATH", "Images and labels, or train/ and test/ of them.")]
+Labels = Annotated[str | None, option("PATH", "The label folder or file, if it is elsewhere.")]
+Classes = Annotated[str | None, option("A,B", "Names by mask value, or VALUE=NAME.")]
+Unlabelled = Annotated[str | None, option("V,V", "Label values that mean no label.")]
+Split = Annotated[str | None, option("HOW", "scene or area, for data with no splits of its own.")]
+Heads = Annotated[str | None, option("A,B", "linear, decoder, or the model's own.")]
+Fractions = Annotated[str | None, option("F,F", "Shares of the labels to learn from.")]
 
 
 def _text(results: "list[Result]") -> str:
@@ -50,22 +51,28 @@ def _text(results: "list[Result]") -> str:
     return "\n".join([describe(results[0]), "", table(*main_table(results)), "", *audits])
 
 
+def settings_of(flags: dict[str, Any], but: tuple[str, ...]) -> dict[str, Any]:
+    """The parameters that a command was given, with its KEY=VALUE arguments merged in."""
+    given = {k: v for k, v in flags.items() if k not in but and v not in (None, [])}
+    from sarforge.core.settings import merge, parse_overrides
+
+    overrides = parse_overrides(given.pop("more", []))
+    given["read"] = given["read"].model_dump(exclude_defaults=True)
+    given = {k: ",".join(v) if isinstance(v, list) else v for k, v in given.items()}
+    return merge(given, overrides)
+
+
 def _run(kind: str, flags: dict[str, Any]) -> None:
     """`flags` are a command's parameters. Those that are settings have the settings' names."""
     from sarforge import storage
-    from sarforge.core.settings import merge, parse_overrides
     from sarforge_eval.cache import Cache
     from sarforge_eval.models import load_model, model_names
     from sarforge_eval.probes import probe_config
     from sarforge_eval.results import write_outcome
     from sarforge_eval.suite import CACHE, Probe, default_name, run_probe
 
-    given = {name: value for name, value in flags.items() if value not in (None, [])}
-    ref, out, as_json = given.pop("model"), given.pop("out", None), given.pop("as_json")
-    overrides = parse_overrides(given.pop("more", []))
-    given["read"] = given["read"].model_dump(exclude_defaults=True)
-    given = {k: ",".join(v) if isinstance(v, list) else v for k, v in given.items()}
-    config = probe_config(kind, merge(given, overrides))
+    ref, out, as_json = flags["model"], flags["out"], flags["as_json"]
+    config = probe_config(kind, settings_of(flags, but=("model", "out", "as_json")))
     probe, cache = Probe(default_name(kind, config), kind, config), Cache()
     if out:
         storage.check_reachable(out)
@@ -129,10 +136,8 @@ def segment(
     data: Scenes,
     more: More = None,
     labels: Labels = None,
-    classes: Annotated[str | None, _option("A,B", "Names by mask value, or VALUE=NAME.")] = None,
-    refine: Annotated[
-        str | None, _option("quadtree", "Also fit a refiner; --out saves it.")
-    ] = None,
+    classes: Classes = None,
+    refine: Annotated[str | None, option("quadtree", "Also fit a refiner; --out saves it.")] = None,
     unlabelled: Unlabelled = None,
     split: Split = None,
     heads: Heads = None,
@@ -178,9 +183,9 @@ def height(
 @with_read_flags
 def despeckle(
     model: Model,
-    data: Annotated[str, _option("PATH", "A complex scene, or a folder of them.")],
+    data: Annotated[str, option("PATH", "A complex scene, or a folder of them.")],
     more: More = None,
-    truth: Annotated[str | None, _option("PATH", "True reflectivity, for PSNR and SSIM.")] = None,
+    truth: Annotated[str | None, option("PATH", "True reflectivity, for PSNR and SSIM.")] = None,
     controls: Controls = None,
     sensor: Sensor = None,
     level: LevelOption = None,
@@ -197,11 +202,11 @@ def despeckle(
 @with_read_flags
 def similarity(
     model: Model,
-    data: Annotated[str, _option("PATH", "The scene to search.")],
+    data: Annotated[str, option("PATH", "The scene to search.")],
     more: More = None,
-    point: Annotated[str | None, _option("ROW,COL", "The place to look for.")] = None,
-    chip: Annotated[str | None, _option("PATH", "An image of the thing to look for.")] = None,
-    window: Annotated[str | None, _option("ROW,COL,ROWS,COLS", "Search only this part.")] = None,
+    point: Annotated[str | None, option("ROW,COL", "The place to look for.")] = None,
+    chip: Annotated[str | None, option("PATH", "An image of the thing to look for.")] = None,
+    window: Annotated[str | None, option("ROW,COL,ROWS,COLS", "Search only this part.")] = None,
     sensor: Sensor = None,
     level: LevelOption = None,
     *,
@@ -215,10 +220,10 @@ def similarity(
 
 @app.command()
 def suite(
-    model: Annotated[list[str], _option("REF", f"{_MODEL_HELP} May be repeated.")],
-    data: Annotated[str, _option("PATH", "A YAML list of probes, or a simulated data folder.")],
-    root: Annotated[str | None, _option("PATH", "What the YAML's paths are relative to.")] = None,
-    out: Annotated[str | None, _option("URI", "By default RUN/eval, or sarforge-eval.")] = None,
+    model: Annotated[list[str], option("REF", f"{_MODEL_HELP} May be repeated.")],
+    data: Annotated[str, option("PATH", "A YAML list of probes, or a simulated data folder.")],
+    root: Annotated[str | None, option("PATH", "What the YAML's paths are relative to.")] = None,
+    out: Annotated[str | None, option("URI", "By default RUN/eval, or sarforge-eval.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Keep finished results.")] = False,
     cluster: Annotated[bool, typer.Option("--cluster", help="Spread the work over Ray.")] = False,
     as_json: JsonFlag = False,

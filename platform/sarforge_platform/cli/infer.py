@@ -109,7 +109,7 @@ def predict(
     read: "ReadOptions",
     as_json: JsonFlag = False,
 ) -> None:
-    """Write every map that a model gives (classes, height, reflectivity) as GeoTIFF."""
+    """Write a model's maps (classes, height, reflectivity) as GeoTIFF, or chips' classes as CSV."""
     from sarforge_platform.predict import maps
 
     options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)

@@ -19,6 +19,7 @@ COMMANDS = {
     "sweep": "sweep:sweep",
     "check-cluster": "check_cluster:check_cluster",
     "eval": "evaluate:app",
+    "adapt": "adapt:adapt",
     "embed": "infer:embed",
     "despeckle": "infer:despeckle",
     "predict": "infer:predict",

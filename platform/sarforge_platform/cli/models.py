@@ -32,12 +32,6 @@ class Format(StrEnum):
     TIMM = "timm"
 
 
-def _check_unused(out: str) -> None:
-    storage.check_reachable(out)
-    if storage.exists(out) and (not storage.is_folder(out) or storage.list_names(out)):
-        raise ConfigError(f"{storage.redact(out)}: exists already. Choose another --out.")
-
-
 @app.command()
 def publish(
     ref: RefArgument,
@@ -119,7 +113,7 @@ def pull(
     from sarforge.models.registry.store import Registry
 
     if out is not None:
-        _check_unused(out)
+        storage.check_unused(out)
     if links.is_link(ref):
         result, folder = {"ref": storage.redact(ref)}, links.pull_link(ref)
     else:
@@ -203,7 +197,7 @@ def export(
         raise ConfigError("--size, --channels, --output and --level need --format onnx.")
     if kind is Format.ONNX and not is_file:
         out = storage.join(out, "model.onnx")
-    _check_unused(out)
+    storage.check_unused(out)
 
     from sarforge.models.frozen import load
     from sarforge.models.registry.references import resolve

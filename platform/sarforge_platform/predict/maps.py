@@ -13,7 +13,9 @@ from sarforge.data.tiling import Tiling
 from sarforge.inference import maps
 from sarforge.inference.maps import Predictor, predict_scene
 from sarforge.io import Scene
+from sarforge.models.adapted import ChipModel
 from sarforge.outputs.geotiff import write_maps
+from sarforge_platform.predict.chips import classify_chips
 from sarforge_platform.predict.job import InferenceJob, InferOptions
 from sarforge_platform.predict.scenes import (
     InferenceSummary,
@@ -88,5 +90,7 @@ def predict(
 ) -> InferenceSummary:
     job = InferenceJob.open(ref, out, options)
     network = job.model(to_compute=False).network
+    if isinstance(network, ChipModel):
+        return classify_chips(job, sources)
     maps.check_predicts(network)
     return write_scene_maps(job, sources, network.outputs, partial(network_maps, network.outputs))

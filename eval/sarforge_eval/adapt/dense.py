@@ -1,0 +1,173 @@
+"""Adapting to masks or heights: a linear head, a decoder or the quadtree model, or fine-tuning."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor
+
+from sarforge.core.settings import Settings, validate
+from sarforge.data.preprocess import measure
+from sarforge.errors import ConfigError
+from sarforge.io.image import SarImage, Window
+from sarforge.models.adapted import Adapted, DenseModel
+from sarforge.models.frozen import FrozenModel
+from sarforge.models.info import ModelInfo
+from sarforge.nets.heads.dense import LAYERS
+from sarforge.quadtree.config import QuadtreeConfig
+from sarforge_eval.adapt.checkpoint import Fitted, under_head
+from sarforge_eval.adapt.splits import load_split
+from sarforge_eval.cache import Cache
+from sarforge_eval.datasets.scenes import Target
+from sarforge_eval.probes.dense.cells import CELL, labelled_cells
+from sarforge_eval.probes.dense.features import FeatureStore
+from sarforge_eval.probes.dense.heads import pixel_loss
+from sarforge_eval.probes.dense.run import run_dense
+from sarforge_eval.probes.dense.task import DenseConfig, Predictor, Task, fit_head
+from sarforge_eval.probes.fitting import fit, seeded
+
+QUADTREE = "quadtree"
+HEADS = tuple(dict.fromkeys(["decoder", *LAYERS, QUADTREE]))
+_CROP = 128
+_SET_HERE = ("heads", "fractions", "draws")
+
+
+class Finetuning(Settings):
+    """Backbone and head go on training together, after the head has been fitted alone."""
+
+    steps: PositiveInt = 150
+    batch: PositiveInt = 4
+    """Crops of 128² pixels."""
+    learning_rate: float = Field(1e-3, gt=0)
+    """The head's peak rate. Pretrained weights get `pretrained_rate` times this."""
+    pretrained_rate: float = Field(0.1, gt=0)
+
+
+class Config(DenseConfig):
+    training: Finetuning = Finetuning()
+    quadtree: QuadtreeConfig = QuadtreeConfig()
+
+
+def adapt_dense(
+    model: FrozenModel, target: Target, head: str, finetune: bool, settings: dict[str, Any]
+) -> Fitted:
+    if given := [key for key in _SET_HERE if key in settings]:
+        raise ConfigError(f"{given[0]}: adapt fits one head on every label. See `sarforge eval`.")
+    if head == QUADTREE and (finetune or target == "height"):
+        raise ConfigError("--head quadtree maps classes with a frozen network. Choose decoder.")
+    config = validate(Config, settings | {"fractions": 1}, "")
+    scenes, regions = load_split(model, config, target)
+    level, image = scenes.level_for(model), scenes.train[0].image
+    if head != QUADTREE:
+        model.preprocessor.ordered(image)  # which refuses a stack of dates
+
+    make = _quadtree if head == QUADTREE else partial(_finetuned if finetune else _frozen, head)
+    scored: list[Adapted] = []
+
+    def predictor(task: Task) -> Predictor:
+        scored.append(make(task, config))
+        return _predictor(scored[-1], level)
+
+    # The frozen head is scored in any case, since the untrained control is paired with it.
+    frozen = HEADS[0] if head == QUADTREE else head
+    own = {head if head == QUADTREE else f"finetuned {head}": predictor}
+    outcome = run_dense(
+        model,
+        config.model_copy(update={"heads": (frozen,) if _fits(model, image) else ()}),
+        Cache(),
+        scenes,
+        uncached=own if finetune or head == QUADTREE else None,
+    )
+    task = Task(FeatureStore(model, level), regions, scenes.classes, config, config.seed)
+    is_scored = regions is scenes.train
+    network = scored[0] if is_scored and scored else make(task, config)
+    images = list(dict.fromkeys(region.scene for region in regions))
+    words = f"all {sum(int(region.known.sum()) for region in regions):,} labelled pixels of "
+    words += f"{len(images):,} scene{'s' * (len(images) != 1)}"
+    words += " in train/" if is_scored else ", those held out for the score among them"
+    images = [model.preprocessor.ordered_stack(scene) for scene in images]
+    return Fitted(network, images, level, outcome.result, words)
+
+
+def _fits(model: FrozenModel, image: SarImage) -> bool:
+    """False for a stack of several of the network's inputs, which only the quadtree takes."""
+    return not 1 < model.network.config.channels < len(image.data)
+
+
+def _predictor(network: Adapted, level: float) -> Predictor:
+    model = FrozenModel(network, ModelInfo(network={}, method="adapt"))
+
+    def predict(image: SarImage) -> np.ndarray:
+        maps = model.predict(replace(image, polarisations=()), level)
+        return maps["height_m"][0] if "height_m" in maps else maps["probabilities"].argmax(0)
+
+    return predict
+
+
+def _frozen(head: str, task: Task, config: Config) -> DenseModel:
+    fitted: Any = fit_head(head, task)
+    network = under_head(
+        task.model.network,
+        [region.image for region in task.regions],
+        name="adapted-dense",
+        head=head,
+        features=len(fitted.head.mean),
+        class_count=len(task.classes),
+    )
+    network.head.load_state_dict(fitted.head.state_dict())
+    return network
+
+
+def _finetuned(head: str, task: Task, config: Config) -> DenseModel:
+    """Batch norms keep their statistics, which a few crops would spoil."""
+    network, training, error = _frozen(head, task, config), config.training, pixel_loss(task)
+    images = [measure(region.image).levelled(task.level) for region in task.regions]
+    cells = labelled_cells(task.regions)
+    shape = np.min([(_CROP, _CROP), *(region.labels.shape for region in task.regions)], 0).tolist()
+
+    def example() -> tuple[Tensor, Tensor]:
+        """A crop around one labelled pixel of a random labelled cell."""
+        index, top, left = cells[int(torch.randint(len(cells), ()))]
+        region = task.regions[index]
+        known = np.argwhere(region.known[top : top + CELL, left : left + CELL]) + np.array(
+            [top, left]
+        )
+        pixel = known[int(torch.randint(len(known), ()))]
+        row, col = (
+            min(max(0, int(at) - int(torch.randint(side, ()))), size - side)
+            for at, side, size in zip(pixel, shape, region.labels.shape, strict=True)
+        )
+        window = Window(row, col, *shape).slices
+        return torch.from_numpy(images[index][:, *window]), torch.from_numpy(region.labels[window])
+
+    def loss() -> Tensor:
+        examples = zip(*(example() for _ in range(training.batch)), strict=True)
+        pixels, labels = (torch.stack(part).to(task.model.device) for part in examples)
+        return error(network.head(*network.head_inputs(pixels)), labels)
+
+    rate = training.learning_rate
+    rates = {network.backbone: rate * training.pretrained_rate, network.head: rate}
+    with seeded(task.seed):
+        fit(rates, loss, training.steps, "Fine-tuning")
+    return network
+
+
+def _quadtree(task: Task, config: Config) -> Adapted:
+    from sarforge_eval.probes.quadtree.fit import fit_refiner  # imports numba
+
+    refiner = fit_refiner(
+        task.model, task.regions, task.classes, task.level, config.quadtree, seed=task.seed
+    )
+    network = under_head(
+        task.model.network,
+        [region.image for region in task.regions],
+        name="adapted-quadtree",
+        refiner=refiner.info.model_dump(),
+        trees=len(refiner.forests[0].roots),
+        nodes=[len(forest.feature) for forest in refiner.forests],
+    )
+    network.hold(refiner)
+    return network

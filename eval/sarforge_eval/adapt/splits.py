@@ -1,0 +1,118 @@
+"""Holding some of a team's labelled pixels out, however few they are."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from sarforge import storage
+from sarforge.errors import DataError
+from sarforge.io.folders import split_folders
+from sarforge.models.frozen import FrozenModel
+from sarforge_eval.datasets.scenes import (
+    Region,
+    SceneOptions,
+    SceneSet,
+    Target,
+    find_labelled,
+    labelled_parts,
+    read_scenes,
+    scene_set,
+    split_by_area,
+    split_by_scene,
+)
+from sarforge_eval.probes.dense.cells import class_pixels
+
+Parts = tuple[list[Region], list[Region]]
+
+
+def load_split(
+    model: FrozenModel, options: SceneOptions, target: Target
+) -> tuple[SceneSet, Sequence[Region]]:
+    """The split that is scored, and the regions with every label that is not in a test folder.
+
+    The images have the model's channels, in its order.
+    """
+    name, folders = storage.redact(options.data), split_folders(options.data)
+    if folders and "train" not in folders:
+        raise DataError(f"{name}: has no train/ folder to take labels from.")
+    pairs = [
+        (split, pair)
+        for split, folder in (folders or {"train": options.data}).items()
+        for pair in find_labelled(folder, target, options.labels).items()
+    ]
+    classes, whole = read_scenes([pair for _, pair in pairs], options, target)
+    parts: dict[str, list[Region]] = {"train": [], "validation": [], "test": []}
+    for (split, _), region in zip(pairs, whole, strict=True):
+        if region.known.any():
+            image = model.preprocessor.ordered_stack(region.image)
+            parts[split].append(replace(region, image=image))
+    train, validation, test = parts.values()
+    _check_counts(train, classes, name, least=1 if validation or test else 2)
+    if not validation and not test:
+        return _first_fair_split(train, classes, options), labelled_parts(train)
+    scenes = scene_set("train-test", classes, train, test or validation, options)
+    return scenes, [*scenes.train, *labelled_parts(validation)] if validation else scenes.train
+
+
+def _counts(regions: Sequence[Region], classes: Sequence[str]) -> np.ndarray:
+    """Labelled pixels of each class, or of all heights."""
+    if not classes:
+        return np.array([sum(int(region.known.sum()) for region in regions)])
+    counts = (class_pixels(region.labels)[: len(classes)] for region in regions)
+    return sum(counts, np.zeros(len(classes), int))
+
+
+def _check_counts(regions: Sequence[Region], classes: Sequence[str], name: str, least: int) -> None:
+    counts = _counts(regions, classes)
+    if not counts.any():
+        raise DataError(f"{name}: no label lies on a valid pixel of a scene to learn from.")
+    if len(classes) == 1:
+        raise DataError(
+            f"{name}: the labels have one class, '{classes[0]}', and a head needs two. Label "
+            "another, or name the class of the pixels outside all shapes with --background."
+        )
+    if (count := int(counts.min())) < least:
+        what = f"the class '{classes[counts.argmin()]}' has" if classes else "there is"
+        raise DataError(
+            f"{name}: {what} {count} labelled pixel{'s' * (count != 1)} on the scenes to learn "
+            f"from, too few to fit and score a head. Label more{', or remove it' * bool(classes)}."
+        )
+
+
+def _first_fair_split(
+    scenes: list[Region], classes: tuple[str, ...], options: SceneOptions
+) -> SceneSet:
+    """By scene, by area or by shape: the first that has every class on both sides."""
+    ways: dict[str, Callable[[], Parts]] = {
+        "scene": lambda: split_by_scene(scenes),
+        "area": lambda: split_by_area(scenes),
+        "shape": lambda: split_by_shape(scenes, len(classes), options.seed),
+    }
+    for way in [options.split] if options.split != "auto" else [*ways][len(scenes) < 3 :]:
+        parts = ways[way]()
+        if all(_counts(part, classes).all() for part in parts):
+            return scene_set(f"by-{way}", classes, *parts, options)
+    raise DataError(
+        f"{storage.redact(options.data)}: --split {options.split} leaves one side without "
+        f"{'some class' if classes else 'labels'}. Leave it out, and a split that fits is found."
+    )
+
+
+def split_by_shape(scenes: Sequence[Region], classes: int, seed: int) -> Parts:
+    """A seeded third of each class's connected patches is held out, or half of its only one."""
+    rng = np.random.default_rng(seed)
+    held = [np.zeros(scene.labels.shape, bool) for scene in scenes]
+    for label in range(classes or 1):
+        found = [ndimage.label(s.labels == label if classes else s.known) for s in scenes]
+        shapes = [(i, number + 1) for i, (_, count) in enumerate(found) for number in range(count)]
+        if len(shapes) == 1:
+            places = np.flatnonzero(found[shapes[0][0]][0])
+            held[shapes[0][0]].flat[places[len(places) // 2 :]] = True
+            continue
+        chosen = rng.permutation(shapes)[: max(1, len(shapes) // 3)]
+        for index, (numbers, _) in enumerate(found):
+            held[index] |= np.isin(numbers, chosen[chosen[:, 0] == index, 1])
+    pairs = list(zip(scenes, held, strict=True))
+    return [scene.only(~out) for scene, out in pairs], [scene.only(out) for scene, out in pairs]
