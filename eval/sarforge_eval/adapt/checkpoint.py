@@ -63,6 +63,7 @@ def adapted_model(
         "samples": len(images),
         "polarisations": [list(names) for names in layouts],
         "range_axis": images[0].range_axis,
+        "spacing": images[0].spacing,
         "labelled": True,
     }
     labelled = TrainingData(digest=digest_of(images), samples=len(images), sensors={sensor: record})
