@@ -1,12 +1,26 @@
 """`sarforge.data.preprocess` as a layer, for a model that takes raw pixels as a tensor."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from sarforge.data.levels import MAX_GROUND_DB, LevelRequest
 from sarforge.data.preprocess import Preprocessor
-from sarforge.io.nodata import MAX_AMPLITUDE, filled, zero_border
+from sarforge.errors import ConfigError, DataError
+from sarforge.io.nodata import BORDER_RUN, MAX_AMPLITUDE, filled, zero_border
+from sarforge.io.pixels.values import FILL_VALUES, NEGLIGIBLE_SHARE
+from sarforge.signal.condition import condition
 from sarforge.signal.scaling import level_of
+
+_GIVE_A_LEVEL = (
+    "so a patch of water will look as bright as land. Give the level: a training sensor's name, "
+    'the level of a typical scene, or the "level" of a ShardDataset\'s batch.'
+)
+
+
+def _is_eager() -> bool:
+    """False while a graph is being recorded, which cannot branch on the values of pixels."""
+    return not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
 def _rotated(real: Tensor, imaginary: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,65 +43,119 @@ def centred(real: Tensor, imaginary: Tensor) -> tuple[Tensor, Tensor]:
     return real, imaginary
 
 
+@torch.compiler.disable
+def _conditioned(real: Tensor, imaginary: Tensor) -> tuple[Tensor, Tensor]:
+    """`signal.condition` of each image. It runs in NumPy, so no gradient reaches the pixels."""
+    images = torch.complex(real, imaginary).numpy(force=True)
+    pixels = torch.from_numpy(np.stack([condition(image) for image in images])).to(real.device)
+    return pixels.real, pixels.imag
+
+
+def _validity(amplitude: Tensor) -> Tensor:
+    """(batch, 1, rows, cols), by the rule of `io.nodata.valid_pixels`."""
+    valid = (~(amplitude <= MAX_AMPLITUDE)).sum(1, keepdim=True) == 0
+    peak = torch.where(valid, amplitude, 0).amax(1, keepdim=True)
+    if _is_eager() and (valid & (peak == 0)).sum((1, 2, 3)).max() < BORDER_RUN:
+        return valid
+    return valid & ~zero_border(peak, valid)
+
+
+def _amplitude(values: Tensor) -> Tensor:
+    """Real pixels, with NaN for the usual fill values. Raises if they cannot be amplitudes."""
+    for fill in FILL_VALUES:
+        values = torch.where(values == fill, torch.nan, values)
+    if _is_eager():
+        negative = ((values < 0) & (values >= -MAX_AMPLITUDE)).float().mean((2, 3)).max()
+        if negative > NEGLIGIBLE_SHARE:
+            raise DataError(
+                f"{float(negative):.0%} of an image's values are negative, so they are not linear "
+                "amplitudes. Do not normalise them, and convert decibels with 10 ** (db / 20)."
+            )
+    return values.abs()
+
+
 class InputLayer(nn.Module):
     """Finds nodata, divides by the level and fills nodata, in operations that ONNX has.
 
-    Each image of a batch gets the level that it would get in a call of its own.
+    Unless the level is "pooled", each image of a batch gets the level that it would get in a call
+    of its own. Complex pixels have their spectrum centred. With `conditions` they get all of
+    `signal.condition` instead, which ONNX cannot express.
     """
 
-    sensor_levels: Tensor
-
-    def __init__(self, preprocessor: Preprocessor, level: LevelRequest = None) -> None:
+    def __init__(
+        self, preprocessor: Preprocessor, level: LevelRequest = None, conditions: bool = False
+    ) -> None:
         super().__init__()
-        rule = preprocessor.levels
-        given = rule.given(level)
-        if given:
-            levels = [given.value]
-        elif level in ("own", "pooled"):
-            levels = []
-        else:
-            levels = [*(rule.sensors if level == "training" else rule.candidates).values()]
-        self.levels = tuple(levels)
-        self.is_fixed = given is not None or level == "training"
-        """True if an image gets the nearest of `levels`, however far its own is from that."""
-        self.register_buffer("sensor_levels", torch.tensor(levels), persistent=False)
-        if not levels and level in (None, "auto") and rule.sensors:
-            preprocessor.warn(
-                "The model knows several gains, so each image will be divided by its own level, "
-                "and a crop will differ from its scene. Give the level: a training sensor's name, "
-                "or the level of a typical scene."
-            )
+        self.preprocessor, self.request, self.conditions = preprocessor, level, conditions
+        self.levels, self.is_fixed = self._known_levels(level)
+
+    def _known_levels(self, request: LevelRequest) -> tuple[tuple[float, ...], bool]:
+        """The levels that an image may get, and whether it gets the nearest however far that is."""
+        rule = self.preprocessor.levels
+        if given := rule.given(request):
+            return (given.value,), True
+        if request in ("own", "pooled"):
+            return (), False
+        is_fixed = request == "training"
+        return tuple((rule.sensors if is_fixed else rule.candidates).values()), is_fixed
 
     @property
     def description(self) -> str:
         known = " or ".join(f"{level:.6g}" for level in self.levels)
         if self.is_fixed or not known:
-            return known or "each image's own"
+            return known or ("the batch's own" if self.request == "pooled" else "each image's own")
         return f"{known}; or an image's own, if that is over {MAX_GROUND_DB:g} dB away"
 
-    def _level(self, amplitude: Tensor) -> Tensor:
+    @torch.compiler.assume_constant_result  # so a compiled model warns while it is compiled
+    def _warn(self, cause: str) -> bool:
+        self.preprocessor.warn(f"{cause} It is divided by its own level, {_GIVE_A_LEVEL}")
+        return True
+
+    def _level(self, amplitude: Tensor, request: LevelRequest | Tensor) -> Tensor:
+        shape = (amplitude.shape[0], 1, 1, 1)
+        if isinstance(request, Tensor):
+            level = request.to(amplitude).reshape(-1, 1, 1, 1)
+            is_unusable = _is_eager() and not ((level > 0) & level.isfinite()).all()
+            if is_unusable or level.shape[0] not in (1, shape[0]):
+                raise ConfigError("level: give one positive amplitude, or one for each image.")
+            return level.expand(shape)
+        levels, is_fixed = self._known_levels(request)
+        known = torch.tensor(levels, dtype=torch.float32, device=amplitude.device)
+        if is_fixed and len(levels) == 1:
+            return known.expand(shape)
+        if request == "pooled":
+            return level_of(amplitude.flatten(0, 1)[None].double()).float().expand(shape)
         own = level_of(amplitude.double()).float()
-        if not self.levels:
+        if not levels:
+            if request != "own":
+                self._warn("The model cannot tell an image's gain.")
             return own
-        offsets_db = 20 * torch.log10(own.flatten(1) / self.sensor_levels).abs()
-        offset_db, nearest = offsets_db.min(1)
-        is_near = (offset_db <= MAX_GROUND_DB) | self.is_fixed
-        return torch.where(is_near, self.sensor_levels[nearest], own.flatten()).view_as(own)
+        offset_db, nearest = (20 * torch.log10(own.flatten(1) / known).abs()).min(1)
+        is_near = (offset_db <= MAX_GROUND_DB) | is_fixed
+        if _is_eager() and not (is_near | (amplitude.amax((1, 2, 3)) == 0)).all():
+            self._warn(f"An image is over {MAX_GROUND_DB:g} dB from the training level.")
+        return torch.where(is_near, known[nearest], own.flatten()).view_as(own)
 
     def forward(
-        self, real: Tensor, imaginary: Tensor | None = None
+        self, real: Tensor, imaginary: Tensor | None = None, level: LevelRequest | Tensor = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """From (batch, channels, rows, cols) amplitude, or the two parts of complex pixels.
 
         Gives the network's pixels, (batch, 1, rows, cols) validity and (batch, 1, 1, 1) levels.
+        `level` replaces the layer's own for this call, and may be a tensor with one for each image.
         """
-        parts = [real.abs()] if imaginary is None else [real, imaginary]
-        amplitude = parts[0] if imaginary is None else torch.sqrt(real**2 + imaginary**2)
-        valid = (~(amplitude <= MAX_AMPLITUDE)).sum(1, keepdim=True) == 0
-        valid = valid & ~zero_border(torch.where(valid, amplitude, 0).amax(1, keepdim=True), valid)
-        level = self._level(torch.where(valid, amplitude, 0))
-        parts = [torch.where(valid, part, 0) / level for part in parts]
+        amplitude = _amplitude(real) if imaginary is None else torch.sqrt(real**2 + imaginary**2)
+        valid = _validity(amplitude)
+        amplitude = torch.where(valid, amplitude, 0)
+        divisor = self._level(amplitude.detach(), self.request if level is None else level)
         if imaginary is None:
-            return filled(parts[0], valid), valid, level
-        real, imaginary = filled(torch.cat(centred(*parts), 1), valid).chunk(2, 1)
-        return torch.complex(real, imaginary), valid, level
+            planes = amplitude / divisor
+        else:
+            parts = torch.where(valid, real, 0), torch.where(valid, imaginary, 0)
+            if self.conditions:
+                planes = torch.cat(_conditioned(*parts), 1) / divisor
+            else:
+                planes = torch.cat(centred(parts[0] / divisor, parts[1] / divisor), 1)
+        if not (_is_eager() and valid.all()):
+            planes = filled(planes, valid)
+        return planes if imaginary is None else torch.complex(*planes.chunk(2, 1)), valid, divisor

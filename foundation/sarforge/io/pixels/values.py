@@ -11,6 +11,7 @@ FEWEST_PIXELS = 16
 NEGLIGIBLE_SHARE = 0.01
 CALIBRATED_CEILING = 3.0
 """The median of calibrated backscatter is under this, and that of digital numbers is over it."""
+FILL_VALUES = (-9999, -32768)
 _WIDEST_DB_RANGE = 90
 _DECLARE_SCALE = "Declare the scale, as in `gdal_translate -a_scale {:g}`, or divide the values."
 
@@ -19,7 +20,8 @@ def is_fill(values: np.ndarray) -> np.ndarray:
     """The values that tools write for nodata, often without declaring it."""
     if values.dtype.itemsize == 1:
         return np.zeros(values.shape, bool)
-    return np.asarray((values == -9999) | (values == -32768) | (values < np.float32(-1e30)))
+    first, second = FILL_VALUES
+    return np.asarray((values == first) | (values == second) | (values < np.float32(-1e30)))
 
 
 def is_iq(i: np.ndarray, q: np.ndarray) -> bool:
