@@ -1,7 +1,10 @@
 """Errors a user can act on. Each message names the file or key, the cause and the fix."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+
+_DISTRIBUTIONS = {"sklearn": "scikit-learn"}
 
 
 class SarforgeError(Exception):
@@ -42,6 +45,25 @@ class TrainingError(SarforgeError):
 
 class WorkersLostError(TrainingError):
     """A run ended through no fault of its own, and can be resumed."""
+
+
+class MissingLibraryError(SarforgeError):
+    """A format, a store or a model needs a library that the light package does not install."""
+
+
+@contextmanager
+def naming_missing_libraries(subject: object) -> Iterator[None]:
+    """Turn a failed import in this block into an error that says what `subject` needs."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        module = (error.name or "").partition(".")[0]
+        if not module or module.startswith("sarforge"):
+            raise
+        name = _DISTRIBUTIONS.get(module, module)
+        raise MissingLibraryError(
+            f"{subject}: needs {name}, which is not installed. Run `pip install {name}`."
+        ) from None
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

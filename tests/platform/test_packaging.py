@@ -24,7 +24,7 @@ def test_the_wheel_holds_every_file_of_the_three_packages(tmp_path):
     wanted = {
         p.relative_to(source / r).as_posix()
         for r in ROOTS
-        for p in (source / r).rglob("*")
+        for p in (source / r).glob("sarforge*/**/*")
         if p.is_file()
     }
     for name in ("pyproject.toml", "README.md", "LICENSE"):

@@ -8,6 +8,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import NamedTuple
 
+from sarforge.errors import naming_missing_libraries
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels import channels
@@ -157,7 +158,8 @@ def open_file(source: Source, options: ReadOptions, entry: Format | None = None)
             "not in a format that SARForge reads, or damaged at its start. "
             "Raw pixels need an ENVI .hdr, an ISCE .xml or a .vrt beside them."
         )
-    reader = import_module(f"sarforge.io.{entry.reader}")
+    with naming_missing_libraries(source):
+        reader = import_module(f"sarforge.io.{entry.reader}")
     with source.parsing():
         return list(reader.open_scenes(source, options))
 

@@ -19,7 +19,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
-from sarforge.errors import ConfigError, NotFoundError, StorageError
+from sarforge.errors import (
+    ConfigError,
+    NotFoundError,
+    SarforgeError,
+    StorageError,
+    naming_missing_libraries,
+)
 from sarforge.storage.failures import (
     answer_behind,
     cause_of,
@@ -56,7 +62,7 @@ def filesystem(uri: Uri) -> tuple[Any, str]:
         options = {"encoded": True} if text.startswith("http") and "?" in text else {}
         try:
             return fsspec.core.url_to_fs(text, **options)
-        except (ValueError, ImportError) as error:
+        except (ValueError, ImportError) as error:  # fsspec names the library that is missing
             raise StorageError(f"{redact(text)}: {error}") from None
     if redact(text) != text:
         raise StorageError(
@@ -69,13 +75,14 @@ def filesystem(uri: Uri) -> tuple[Any, str]:
     # Closed networks must see no request to the cloud metadata address unless it is asked for.
     os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
     settings = tuple((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
-    return _s3(os.getpid(), settings), path
+    with naming_missing_libraries(text):
+        return _s3(os.getpid(), settings), path
 
 
 @lru_cache(maxsize=8)
 def _s3(pid: int, settings: tuple[tuple[str, str], ...]) -> Any:
     """A client keeps the credentials it was made with, and does not survive a fork."""
-    import fsspec
+    import s3fs
 
     variables = dict(settings)
     endpoint = variables.get("AWS_ENDPOINT_URL_S3") or variables.get("AWS_ENDPOINT_URL")
@@ -88,8 +95,7 @@ def _s3(pid: int, settings: tuple[tuple[str, str], ...]) -> Any:
     if endpoint and "AWS_REQUEST_CHECKSUM_CALCULATION" not in variables:
         # Many servers other than AWS do not know the trailing checksums that botocore sends.
         config["request_checksum_calculation"] = "when_required"
-    s3 = fsspec.filesystem(
-        "s3",
+    s3 = s3fs.S3FileSystem(
         endpoint_url=endpoint or None,
         use_listings_cache=False,
         skip_instance_cache=True,
@@ -131,7 +137,7 @@ def attempt(uri: Uri, request: Callable[[], T]) -> T:
     while True:
         try:
             result = request()
-        except (StorageError, FileExistsError):
+        except (SarforgeError, FileExistsError):
             raise
         except Exception as error:
             final = final_error(uri, error)

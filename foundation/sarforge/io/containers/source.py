@@ -10,7 +10,7 @@ from typing import BinaryIO
 from urllib.parse import unquote
 
 from sarforge import storage
-from sarforge.errors import ReadError, SarforgeError
+from sarforge.errors import ReadError, SarforgeError, naming_missing_libraries
 
 HEAD_BYTES = 2**18
 """Enough to hold a whole chip, so that recognising and reading one takes a single request."""
@@ -163,7 +163,8 @@ class Source:
     def parsing(self) -> Iterator[None]:
         """Name this file in whatever a library raises about its content."""
         try:
-            yield
+            with naming_missing_libraries(self):
+                yield
         except (SarforgeError, ImportError):
             raise
         except Exception as error:

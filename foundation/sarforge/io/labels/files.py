@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sarforge import storage
-from sarforge.errors import DataError, ReadError, SarforgeError
+from sarforge.errors import DataError, ReadError, SarforgeError, naming_missing_libraries
 from sarforge.io.containers.source import Source
 from sarforge.io.image import Georeference, Window
 from sarforge.io.labels.legend import NO_CODE, Legend, colour_codes
@@ -168,7 +168,7 @@ def _place(uri: storage.Uri, driver: str) -> Georeference | None:
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
+        with naming_missing_libraries(name), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*no geotransform")
             yield
     except SarforgeError:

@@ -12,10 +12,8 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urljoin
 
-import pystac
-
 from sarforge import storage
-from sarforge.errors import ReadError, StorageError, suggest
+from sarforge.errors import ReadError, StorageError, naming_missing_libraries, suggest
 from sarforge.io.containers.archive import Packed
 from sarforge.io.containers.bands import Bands
 from sarforge.io.containers.markup import read_json
@@ -27,6 +25,9 @@ from sarforge.io.pixels import channels, names
 from sarforge.io.pixels.interpret import sensor_name
 from sarforge.io.polarisation import band_polarisation, standard_name
 from sarforge.io.scene import Scene
+
+with naming_missing_libraries("A STAC catalogue"):
+    import pystac
 
 MAX_ITEMS = 1_000_000
 MAX_CATALOGUES = 20_000
