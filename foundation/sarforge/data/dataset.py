@@ -14,7 +14,7 @@ from torch.utils.data import IterableDataset, get_worker_info
 from sarforge import storage
 from sarforge.data.channels import common_layouts
 from sarforge.data.patches import PatchFormat, cut_patch, empty_block
-from sarforge.data.shards.manifest import ShardInfo, read_manifest
+from sarforge.data.shards.manifest import ShardInfo, ShardTable, read_manifest
 from sarforge.data.shards.sample import LABEL_LAYERS, UNLABELLED
 from sarforge.data.shards.tar import Members, read_members
 from sarforge.errors import ConfigError, DataError, suggest
@@ -103,14 +103,16 @@ class ShardDataset(IterableDataset[dict[str, Any]]):
         for name in wanted:
             hint = suggest(name, manifest.sensors)
             _require(name in manifest.sensors, f"the set has no sensor '{name}'. {hint}")
-        self._shards = [
-            shard
-            for shard in manifest.shards
-            if shard.sensor in wanted and (shard.is_labelled or not labelled)
-        ]
+        table = manifest.table
+        kinds = {
+            number: (sensor, layers)
+            for number, (sensor, layers) in enumerate(table.kinds)
+            if sensor in wanted and (set(layers) & set(LABEL_LAYERS) or not labelled)
+        }
+        self._shards = ShardTable(table.rows[np.isin(table.rows["kind"], [*kinds])], table.kinds)
         if not self._shards:
             raise self._unsuitable(f"has no {'labelled ' * labelled}samples of {', '.join(wanted)}")
-        used = {shard.sensor: manifest.sensors[shard.sensor] for shard in self._shards}
+        used = {name: manifest.sensors[name] for name, _ in kinds.values()}
         if phase and (real := [name for name, s in used.items() if s.kind != "complex"]):
             raise self._unsuitable(f"has no phase for {', '.join(real)}. Choose other `sensors`")
         self.classes = manifest.classes
@@ -126,7 +128,7 @@ class ShardDataset(IterableDataset[dict[str, Any]]):
         for name, sensor in used.items():
             for names in sensor.layouts:
                 self._picked(names, f"the sensor '{name}'")
-        stored = {layer for shard in self._shards for layer in shard.layers}
+        stored = {layer for _, layers in kinds.values() for layer in layers}
         self._format = PatchFormat(
             patch=patch,
             crop=crop,
@@ -171,7 +173,7 @@ class ShardDataset(IterableDataset[dict[str, Any]]):
     def _share(self) -> range:
         """This rank's places in the epoch's order. Those past its end start it again."""
         rank, count = self._rank_and_count()
-        total = sum(shard.samples for shard in self._shards)
+        total = int(self._shards.rows["samples"].sum())
         return _part(total + -total % count * self._equal_ranks, rank, count)
 
     def _rng(self, epoch: int, *purpose: int) -> np.random.Generator:
@@ -185,9 +187,10 @@ class ShardDataset(IterableDataset[dict[str, Any]]):
     def _pieces(self, share: range, epoch: int) -> Iterator[Piece]:
         """The epoch goes shard by shard, so a worker reads only the shards that its share meets."""
         start, order = 0, self._order(len(self._shards), self._rng(epoch))
+        counts = self._shards.rows["samples"].tolist()
         while start < share.stop:
             for number in order:
-                count = self._shards[number].samples
+                count = counts[number]
                 if places := range(max(share.start - start, 0), min(share.stop - start, count)):
                     yield number, places
                 start += count

@@ -13,7 +13,7 @@ from sarforge import storage
 from sarforge.data.levels import LevelRequest
 from sarforge.errors import ConfigError, DataError
 from sarforge.inference.features import aligned_maps, as_batch
-from sarforge.io.image import SarImage, as_image
+from sarforge.io.image import as_image
 from sarforge.models.frozen import FrozenModel, Image, load
 from sarforge.models.input_layer import InputLayer
 from sarforge.nets.layers.batch_norm import GlobalBatchNorm
@@ -101,7 +101,9 @@ class Backbone(nn.Module):
         It is linear, has its channels in the model's order and azimuth down the rows, and is NaN
         at nodata.
         """
-        ordered: SarImage = self.input_layer.preprocessor.ordered(as_image(image)).oriented()
+        preprocessor = self.input_layer.preprocessor
+        ordered = preprocessor.ordered(as_image(image)).oriented()
+        preprocessor.warn(preprocessor.scale.doubt(ordered.spacing), ordered.source)
         valid = ordered.validity()
         return torch.from_numpy(np.where(valid, ordered.linear(valid), np.nan))
 
