@@ -7,11 +7,12 @@ from contextlib import closing
 
 import pytest
 
+import sarforge
 from sarforge import storage
 from sarforge_platform.ray.spot import URL_VARIABLE
 from sarforge_platform.train.checkpoints import complete_steps
 from sarforge_platform.train.logs import read_metrics
-from support.ray_nodes import Nodes, finish, is_alive, wait_for
+from support.ray_nodes import BIN, Nodes, finish, is_alive, wait_for
 from support.s3_proxy import S3Proxy, wait_until
 from support.shards import speckled_samples, write_shard_set
 from support.spot import SpotService
@@ -96,6 +97,18 @@ def test_an_elastic_run_shrinks_on_a_spot_notice_and_grows_again(started, s3):
     assert 0 < on_notice < on_growth == before
     assert [record["step"] for record in read_metrics(run)] == list(range(5, last + 1, 5))
     assert all(map(math.isfinite, losses(run).values()))
+
+
+def test_a_method_in_a_users_own_file_trains_through_ray_job_submit(cluster, s3):
+    write_shard_set(f"{s3}/shards", speckled_samples(16))
+    job = cluster.run(
+        BIN / "ray", "job", "submit", "--address", cluster.dashboard, "--working-dir", "examples",
+        "--", "sarforge", "pretrain", "custom_method.yaml", "--data", f"{s3}/shards",
+        "--out", f"{s3}/run", "train.steps=4", "train.batch=4", "cluster.workers=2",
+    )  # fmt: skip
+    assert "custom_method:Inpainting 4/4" in finish(job)
+    assert math.isfinite(read_metrics(f"{s3}/run")[-1]["loss"])
+    assert sarforge.load(f"{s3}/run").info.method == "custom_method:Inpainting"
 
 
 # One of two workers that nothing disturbs. Without Ray, they start in a third of the time.

@@ -1,5 +1,10 @@
-"""Training methods. A new one is a file here and a line in `METHODS`."""
+"""Training methods. A new one is a file here and a line in `METHODS`.
 
+A recipe can also name a method in a file of your own, as `module:Class`.
+"""
+
+import sys
+from pathlib import Path
 from pkgutil import resolve_name
 
 from sarforge.errors import ConfigError, suggest
@@ -15,9 +20,39 @@ METHODS = {
 
 
 def method_class(name: str) -> type[Method]:
+    """The method that a recipe names. This may import code, so never pass a checkpoint's name."""
+    if ":" in name:
+        return _own_method(name)
     if name not in METHODS:
-        raise ConfigError(f"method.name: there is no method '{name}'. {suggest(name, METHODS)}")
+        raise ConfigError(
+            f"method.name: there is no method '{name}'. {suggest(name, METHODS)} "
+            "Name a method of your own as module:Class."
+        )
     return resolve_name(METHODS[name])
+
+
+def _own_method(name: str) -> type[Method]:
+    module = name.partition(":")[0]
+    if module.endswith(".py") or not all(part.isidentifier() for part in module.split(".")):
+        raise ConfigError(
+            f"method.name: '{module}' is not a module's name. For the class Mine in the file "
+            "methods/mine.py, write methods.mine:Mine."
+        )
+    # Python looks in the working folder under `python -m`, but not under a console script.
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    try:
+        found = resolve_name(name)
+    except (ImportError, AttributeError, SyntaxError, ValueError) as error:
+        raise ConfigError(
+            f"method.name: cannot import {name} ({error}). The module must be installed, or be in "
+            "the working folder, which on a cluster is the job's --working-dir."
+        ) from None
+    if not (isinstance(found, type) and issubclass(found, Method) and hasattr(found, "Config")):
+        raise ConfigError(
+            f"method.name: {name} is not a subclass of sarforge.methods.Method with a `Config`."
+        )
+    return found
 
 
 def build_method(config: MethodConfig, data: DataSummary) -> Method:

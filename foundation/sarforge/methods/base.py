@@ -13,7 +13,7 @@ from sarforge.nets.base import Network
 
 class MethodConfig(Settings):
     name: str
-    """The method's entry in `sarforge.methods.METHODS`."""
+    """An entry in `sarforge.methods.METHODS`, or `module:Class` for a method of your own."""
 
 
 @dataclass(frozen=True)

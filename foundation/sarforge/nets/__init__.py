@@ -1,11 +1,16 @@
-"""Networks that a checkpoint can hold. A new one is a file here and a line in `NETWORKS`."""
+"""Networks that a checkpoint can hold. A new one is a file here and a line in `NETWORKS`.
+
+A checkpoint only picks a network by name. The code comes from this table, or from an installed
+package's entry points in the group "sarforge.networks", and never from the checkpoint.
+"""
 
 from collections.abc import Mapping
+from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any
 
 from sarforge.core.settings import validate
-from sarforge.errors import ModelError
+from sarforge.errors import ModelError, naming_missing_libraries
 from sarforge.nets.base import Network
 
 NETWORKS = {
@@ -28,7 +33,12 @@ NETWORKS = {
 def build_network(config: Mapping[str, Any], origin: str = "network") -> Network:
     """An untrained network, from the saved form of its config."""
     name = str(config.get("name"))
-    if name not in NETWORKS:
-        raise ModelError(f"{origin}: this release has no network '{name}'. Upgrade SARForge.")
-    network = resolve_name(NETWORKS[name])
-    return network(validate(network.Config, config, origin))
+    installed = () if name in NETWORKS else entry_points(group="sarforge.networks", name=name)
+    if not (target := next((point.value for point in installed), NETWORKS.get(name))):
+        raise ModelError(
+            f"{origin}: this release has no network '{name}'. Upgrade SARForge, or install the "
+            "package that provides the network."
+        )
+    with naming_missing_libraries(origin):
+        network = resolve_name(target)
+        return network(validate(network.Config, config, origin))

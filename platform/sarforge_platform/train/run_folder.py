@@ -109,6 +109,9 @@ def as_started(job: Job) -> Job:
 def recipe_changes(
     saved: dict[str, Any], recipe: Recipe, origin: str, compare_probes: bool = False
 ) -> list[str]:
+    if (method := saved.get("method", {}).get("name")) != recipe.method.name:
+        # Parsing would import whatever module the folder names.
+        return [f"method.name was {method} and is now {recipe.method.name}"]
     # Parsed again, so that keys added since it was written take their defaults.
     before = parse_recipe(saved, origin).resolved()
     return differences(
