@@ -19,6 +19,8 @@ from support.shards import speckled_samples, write_shard_set
 
 VIT = {"name": "vit", "width": 16, "depth": 1, "heads": 2, "patch": 4, "image": 16}
 SMALL_RESNET = {"width": 8, "resnet": "resnet18", "stages": 2}
+ADAPTED = {"channels": 2, "backbone": CONVNET, "head": "linear", "features": 12, "class_count": 2}
+REFINER = {"classes": ["a", "b"], "prior": [0.5, 0.5], "theta": 0.8, "psi": 0.4, "widths": [3]}
 CASES = {
     "vit": VIT,
     "vit with a stem": VIT | {"stem": [2, 4], "pooling": "grid", "window": 16, "layout": 1.2},
@@ -30,6 +32,16 @@ CASES = {
     "im2height": {"name": "im2height", "widths": [2, 4]},
     "lanet": {"name": "lanet", "channels": 2, **SMALL_RESNET},
     **{name: {"name": name, **SMALL_RESNET} for name in ("fcn-se", "deeplabv3", "pspnet")},
+    "adapted-dense": ADAPTED | {"name": "adapted-dense", "backbone": {"name": "unet", "width": 2}},
+    "adapted-chips": ADAPTED | {"name": "adapted-chips", "largest": 64},
+    "adapted-quadtree": {
+        "name": "adapted-quadtree",
+        "channels": 2,
+        "backbone": CONVNET,
+        "refiner": REFINER | {"channels": 2, "level": 1, "model_sha256": ""},
+        "trees": 1,
+        "nodes": [3],
+    },
 }
 LEVEL = 37.5  # that of tiny_model's sensor
 
