@@ -82,6 +82,15 @@ def zero_border(amplitude: Array, measured: Array) -> Array:
     return (border & ~fades) | (_either_way(_in_blank_lines, zero | ~measured) & zero)
 
 
+def _may_hold_run(flags: np.ndarray) -> bool:
+    """A quick test that the scattered zeros of an SLC fail: it looks at every fourth pixel."""
+    for lines in (flags, flags.T):
+        some = lines[:: BORDER_RUN // 4]
+        if (some[:-3] & some[1:-2] & some[2:-1] & some[3:]).any():
+            return True
+    return False
+
+
 def valid_pixels(data: np.ndarray, declared: np.ndarray | None = None) -> np.ndarray:
     """(rows, cols), True where every channel of (channels, rows, cols) holds a measurement.
 
@@ -93,7 +102,8 @@ def valid_pixels(data: np.ndarray, declared: np.ndarray | None = None) -> np.nda
         valid = peak <= MAX_AMPLITUDE  # a NaN fails this too
     if declared is not None:
         valid &= declared
-    if np.count_nonzero(valid & (peak == 0)) >= BORDER_RUN:
+    zero = valid & (peak == 0)
+    if np.count_nonzero(zero) >= BORDER_RUN and _may_hold_run(zero | ~valid):
         valid &= ~zero_border(peak, valid)
     return valid
 

@@ -448,3 +448,22 @@ def test_a_known_format_without_a_reader_is_named_and_not_called_damaged(tmp_pat
         with pytest.raises(ReadError, match=f"{known}.*does not read") as raised:
             sarforge.read(path)
         assert "damaged" not in str(raised.value)
+
+
+def test_t2_gives_the_powers_of_hh_and_vv(tmp_path):
+    odd, even = np.array([PIXELS[0] + PIXELS[1], PIXELS[0] - PIXELS[1]]) / 2**0.5
+    elements = {"T11": abs(odd) ** 2, "T22": abs(even) ** 2, "T12_real": (odd * even.conj()).real}
+    image = sarforge.read(products.write_polsarpro(tmp_path / "a", elements, "pp3"))
+    assert image.polarisations == ("HH", "VV")
+    np.testing.assert_allclose(image.data, abs(PIXELS) ** 2, rtol=1e-4, atol=0.1)
+
+
+def test_iceyes_grd_takes_its_metadata_from_the_item_beside_it(tmp_path):
+    stored = np.abs(PIXELS[:1]).astype("u2")
+    stored[0, 0] = 0
+    path = write_raster(tmp_path / "ICEYE_X9_GRD.tif", stored, scales=[0.5])
+    properties = {"iceye:calibration_factor": 0.04, "sar:polarizations": ["VV"]}
+    path.with_suffix(".json").write_text(json.dumps({"properties": properties}))
+    image = sarforge.read(path, calibrate=True)
+    assert (image.kind, image.polarisations) == ("amplitude", ("VV",)) and not image.valid[0].any()
+    np.testing.assert_allclose(image.data, 0.1 * stored, rtol=1e-6)

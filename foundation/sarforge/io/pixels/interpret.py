@@ -77,7 +77,9 @@ def unpacked(bands: Bands, always: bool = False) -> Bands:
 
 def _missing(data: np.ndarray, kind: PixelKind, nodata: float | None) -> np.ndarray | None:
     """(rows, cols), True at nodata; None if there can be none."""
-    marks = [~np.isfinite(data).all(axis=0)] if data.dtype.kind in "fc" else []
+    # A finite sum shows, far faster than a test of each pixel, that all of them are finite.
+    is_finite = data.dtype.kind not in "fc" or np.isfinite(data.sum())
+    marks = [] if is_finite else [~np.isfinite(data).all(axis=0)]
     if nodata is not None and kind == "complex":
         marked = (data.real == nodata) & ((data.imag == nodata) | (data.imag == 0))
         marks.append(marked.any(axis=0))
