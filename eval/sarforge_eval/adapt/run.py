@@ -12,6 +12,7 @@ from sarforge import storage
 from sarforge.errors import ConfigError, DataError, SarforgeError, suggest
 from sarforge.io.folders import LABEL_FOLDERS, is_container, is_role, split_folders, subfolders
 from sarforge.io.labels import is_label_file
+from sarforge.io.labels.pairing import SHAPE_EXTENSIONS
 from sarforge.models.card import redacted
 from sarforge.models.frozen import FrozenModel
 from sarforge.models.registry.release import FILES
@@ -92,7 +93,8 @@ def adapt(
 def find_task(data: str, settings: dict[str, Any]) -> str:
     """Scenes have label files, in a folder or beside them. Anything else is taken for chips."""
     if labels := settings.get("labels"):
-        return "heights" if _HEIGHT.search(str(labels).rstrip("/").rpartition("/")[2]) else "masks"
+        name = settings.get("attribute") or str(labels).rstrip("/").rpartition("/")[2]
+        return "heights" if _HEIGHT.search(name) else "masks"
     if not storage.is_folder(data):
         return "chips" if data.lower().endswith((".csv", ".tsv", ".txt")) else "masks"
     folder = split_folders(data).get("train", data)
@@ -100,7 +102,8 @@ def find_task(data: str, settings: dict[str, Any]) -> str:
         return "masks"
     if any(name in subfolders(folder) for name in LABEL_FOLDERS["height"]):
         return "heights"
-    if beside := [name for name in storage.list_names(folder) if is_label_file(name)]:
+    names = storage.list_names(folder)
+    if beside := [n for n in names if is_label_file(n) or n.lower().endswith(SHAPE_EXTENSIONS)]:
         return "heights" if all(map(_HEIGHT.search, beside)) else "masks"
     return "masks" if _SCENE_KEYS & settings.keys() else "chips"
 

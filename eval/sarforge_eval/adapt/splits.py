@@ -1,7 +1,9 @@
 """Holding some of a team's labelled pixels out, however few they are."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain, compress
 
 import numpy as np
 from scipy import ndimage
@@ -9,6 +11,7 @@ from scipy import ndimage
 from sarforge import storage
 from sarforge.errors import DataError
 from sarforge.io.folders import split_folders
+from sarforge.io.labels import UNLABELLED
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval.datasets.scenes import (
     Region,
@@ -25,6 +28,7 @@ from sarforge_eval.datasets.scenes import (
 from sarforge_eval.probes.dense.cells import class_pixels
 
 Parts = tuple[list[Region], list[Region]]
+logger = logging.getLogger(__name__)
 
 
 def load_split(
@@ -40,18 +44,20 @@ def load_split(
     pairs = [
         (split, pair)
         for split, folder in (folders or {"train": options.data}).items()
-        for pair in find_labelled(folder, target, options.labels).items()
+        for pair in find_labelled(folder, target, options.labels, options.read).items()
     ]
     classes, whole = read_scenes([pair for _, pair in pairs], options, target)
-    parts: dict[str, list[Region]] = {"train": [], "validation": [], "test": []}
-    for (split, _), region in zip(pairs, whole, strict=True):
-        if region.known.any():
-            image = model.preprocessor.ordered_stack(region.image)
-            parts[split].append(replace(region, image=image))
-    train, validation, test = parts.values()
+    if classes and not options.classes:
+        classes, whole = _without_absent(classes, whole)
+    parts: dict[str, list[list[Region]]] = {"train": [], "validation": [], "test": []}
+    for (split, _), regions in zip(pairs, whole, strict=True):
+        if known := [region for region in regions if region.known.any()]:
+            ordered = model.preprocessor.ordered_stack
+            parts[split].append([replace(r, image=ordered(r.image)) for r in known])
+    train, validation, test = ([*chain(*part)] for part in parts.values())
     _check_counts(train, classes, name, least=1 if validation or test else 2)
     if not validation and not test:
-        return _first_fair_split(train, classes, options), labelled_parts(train)
+        return _first_fair_split(parts["train"], classes, options), labelled_parts(train)
     scenes = scene_set("train-test", classes, train, test or validation, options)
     return scenes, [*scenes.train, *labelled_parts(validation)] if validation else scenes.train
 
@@ -62,6 +68,21 @@ def _counts(regions: Sequence[Region], classes: Sequence[str]) -> np.ndarray:
         return np.array([sum(int(region.known.sum()) for region in regions)])
     counts = (class_pixels(region.labels)[: len(classes)] for region in regions)
     return sum(counts, np.zeros(len(classes), int))
+
+
+def _without_absent(
+    classes: tuple[str, ...], scenes: list[list[Region]]
+) -> tuple[tuple[str, ...], list[list[Region]]]:
+    """A file of shapes may cover far more ground, and more classes, than the scenes do."""
+    present = _counts([*chain(*scenes)], classes) > 0
+    if present.all() or not present.any():
+        return classes, scenes
+    absent = ", ".join(compress(classes, ~present))
+    logger.warning("These classes label no pixel of the scenes, and are left out: %s.", absent)
+    table = np.full(UNLABELLED + 1, UNLABELLED, np.uint8)
+    table[np.flatnonzero(present)] = np.arange(present.sum())
+    renumbered = [[replace(r, labels=table[r.labels]) for r in regions] for regions in scenes]
+    return tuple(compress(classes, present)), renumbered
 
 
 def _check_counts(regions: Sequence[Region], classes: Sequence[str], name: str, least: int) -> None:
@@ -82,13 +103,14 @@ def _check_counts(regions: Sequence[Region], classes: Sequence[str], name: str, 
 
 
 def _first_fair_split(
-    scenes: list[Region], classes: tuple[str, ...], options: SceneOptions
+    scenes: list[list[Region]], classes: tuple[str, ...], options: SceneOptions
 ) -> SceneSet:
     """By scene, by area or by shape: the first that has every class on both sides."""
+    regions, (kept, held) = [*chain(*scenes)], split_by_scene(scenes)
     ways: dict[str, Callable[[], Parts]] = {
-        "scene": lambda: split_by_scene(scenes),
-        "area": lambda: split_by_area(scenes),
-        "shape": lambda: split_by_shape(scenes, len(classes), options.seed),
+        "scene": lambda: ([*chain(*kept)], [*chain(*held)]),
+        "area": lambda: split_by_area(regions),
+        "shape": lambda: split_by_shape(regions, len(classes), options.seed),
     }
     for way in [options.split] if options.split != "auto" else [*ways][len(scenes) < 3 :]:
         parts = ways[way]()

@@ -2,35 +2,48 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 from typing import Literal, TypeVar
 
 import numpy as np
 
 from sarforge import storage
+from sarforge.core.progress import progress
 from sarforge.data.preprocess import oriented
 from sarforge.data.tiling import even_spans, even_windows
 from sarforge.errors import DataError
+from sarforge.io import ReadOptions, open_scenes
 from sarforge.io.folders import Layer, label_location, split_folders, subfolders
 from sarforge.io.image import SarImage, Window
-from sarforge.io.labels import UNLABELLED, Legend, open_label, survey_masks, whu_opt_sar
+from sarforge.io.labels import (
+    UNLABELLED,
+    Legend,
+    VectorOptions,
+    open_label,
+    survey_masks,
+    whu_opt_sar,
+)
 from sarforge.io.products import Product, find_labels, find_products, log_notes
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval.audit import Evidence, gather_evidence
 from sarforge_eval.datasets.source import (
     DataOptions,
     Names,
+    centre_of,
     common_level,
     cut,
     digest_of,
-    read_images,
+    prepared,
+    read_image,
 )
 
 T = TypeVar("T")
 Target = Literal["mask", "height"]
 REGION_SIDE = 512
+WHOLE_SCENE_PIXELS = 2**25
+"""Of a larger scene, only the parts that hold a label are read."""
 _BLOCKS = 4
 _AT_NODATA = "Some labels lie on nodata, and are neither learned from nor scored."
 
@@ -42,6 +55,10 @@ class SceneOptions(DataOptions):
     """Names in the order of the masks' values, or value=name entries."""
     unlabelled: Names = ()
     """Label values or colours that mean no label, besides the files' own nodata."""
+    attribute: str | None = None
+    """Of shapes, the one that holds the class or the height. By default it is found by its name."""
+    background: str | None = None
+    """The class or height of the pixels outside every shape. By default they have no label."""
     split: Literal["auto", "scene", "area"] = "auto"
     """For data without train/ and test/. "auto" is by scene if there are three or more."""
 
@@ -103,12 +120,14 @@ def find_images(folder: str, labels: str | None = None) -> list[Product]:
     return products
 
 
-def find_labelled(folder: str, layer: Layer, given: str | None) -> dict[str, str]:
+def find_labelled(
+    folder: str, layer: Layer, given: str | None, read: ReadOptions | None = None
+) -> dict[str, str]:
     """The label file of each image. Without a folder of their own, labels lie beside the images."""
     labels = label_location(folder, layer, given)
     if labels is None and not storage.is_folder(folder):
         raise DataError(f"{storage.redact(folder)}: name this image's label file with --labels.")
-    return find_labels(find_images(folder, labels), labels or folder, layer)
+    return find_labels(find_images(folder, labels), labels or folder, layer, read)
 
 
 def load_scenes(options: SceneOptions, target: Target, for_validation: bool = False) -> SceneSet:
@@ -117,8 +136,12 @@ def load_scenes(options: SceneOptions, target: Target, for_validation: bool = Fa
     scored = "validation" if for_validation or "test" not in folders else "test"
     if folders and "train" not in folders:
         raise DataError(f"{name}: has no train/ folder to take labels from.")
-    train = find_labelled(folders.get("train", options.data), target, options.labels)
-    test = find_labelled(folders[scored], target, options.labels) if scored in folders else {}
+    train = find_labelled(folders.get("train", options.data), target, options.labels, options.read)
+    test = (
+        find_labelled(folders[scored], target, options.labels, options.read)
+        if scored in folders
+        else {}
+    )
     protocol, halvings = "train-test", 0
     # Validation splits again whatever a plain evaluation would take its labels from.
     for _ in range(0 if test else 2 if for_validation and not folders else 1):
@@ -130,25 +153,37 @@ def load_scenes(options: SceneOptions, target: Target, for_validation: bool = Fa
             protocol, (train, test) = "by-scene", map(dict, split_by_scene([*train.items()]))
 
     classes, whole = read_scenes([*train.items(), *test.items()], options, target)
-    parts = whole[: len(train)], whole[len(train) :]
+    parts = [*chain(*whole[: len(train)])], [*chain(*whole[len(train) :])]
     parts = split_by_area(parts[0], halvings) if halvings else parts
     return scene_set(protocol, classes, *parts, options)
 
 
 def read_scenes(
     pairs: Sequence[tuple[str, str]], options: SceneOptions, target: Target
-) -> tuple[tuple[str, ...], list[Region]]:
-    """The classes, and each whole scene, from the URIs of images and of their labels."""
-    image_uris, label_uris = zip(*pairs, strict=True)
-    legend = None
+) -> tuple[tuple[str, ...], list[list[Region]]]:
+    """The classes, and the regions of each scene, from the URIs of images and of their labels."""
+    legend, notes, found = None, Counter[str](), []
     if target == "mask":
-        legend = survey_masks(label_uris, options.classes, options.unlabelled)
-    images, notes = read_images(image_uris, options), Counter[str]()
-    whole = [
-        _labelled(*pair, options, legend, notes) for pair in zip(images, label_uris, strict=True)
-    ]
+        vectors = VectorOptions(options.attribute, options.background)
+        uris = [label for _, label in pairs]
+        legend = survey_masks(uris, options.classes, options.unlabelled, vectors=vectors)
+    with progress("Reading", len(pairs)) as update:
+        for pair in pairs:
+            found.append(_read_scene(*pair, options, legend, notes))
+            update(len(found))
+    images = iter(prepared([region.image for region in chain(*found)], options))
+
+    def finished(region: Region) -> Region:
+        image = next(images)
+        labels, valid = (oriented(x, image) for x in (region.labels, image.validity()))
+        image = image.oriented()
+        region = Region(image, labels, image if region.scene is region.image else region.scene)
+        notes.update([_AT_NODATA] * bool((region.known & ~valid).any()))
+        return region.only(valid)
+
+    scenes = [[*map(finished, regions)] for regions in found]
     log_notes(notes)
-    return legend.names if legend else (), whole
+    return legend.names if legend else (), scenes
 
 
 def split_by_scene(scenes: Sequence[T]) -> tuple[list[T], list[T]]:
@@ -184,24 +219,36 @@ def scene_set(
     return scenes
 
 
-def _labelled(
-    image: SarImage,
+def _read_scene(
+    image_uri: str,
     label_uri: str,
     options: SceneOptions,
     legend: Legend | None,
     notes: Counter[str],
-) -> Region:
-    label = open_label(label_uri, image.data.shape, image.georeference)
-    labels, valid = label.mask(legend) if legend else label.height(), image.validity()
-    if legend is None:
+) -> list[Region]:
+    """In the file's axis order: the whole scene, or the labelled parts of a large one."""
+    scene, *others = open_scenes(image_uri, options.read)
+    is_large = not others and scene.shape[1] * scene.shape[2] > WHOLE_SCENE_PIXELS
+    image = centre_of(scene) if is_large else read_image(image_uri, options.read)
+    vectors = VectorOptions(options.attribute, options.background)
+    label = open_label(label_uri, scene.shape, scene.georeference, vectors, legend is None)
+    notes.update(label.notes)
+
+    def labels_in(window: Window | None) -> np.ndarray:
+        if legend:
+            return label.mask(legend, window)
         try:
-            labels[np.isin(labels, np.array(options.unlabelled, np.float32))] = np.nan
+            unknown = np.array(options.unlabelled, np.float32)
         except ValueError:
             raise DataError(f"unlabelled: heights are numbers, not {options.unlabelled}.") from None
-    labels, valid, image = oriented(labels, image), oriented(valid, image), image.oriented()
-    region = Region(image, labels, image)
-    notes.update([*label.notes, *[_AT_NODATA] * bool((region.known & ~valid).any())])
-    return region.only(valid)
+        return np.where(np.isin(heights := label.height(window), unknown), np.nan, heights)
+
+    if not is_large:
+        return [Region(image, labels_in(None), image)]
+    parts = (
+        (w, Region(image, labels_in(w), image)) for w in even_windows(label.shape, REGION_SIDE)
+    )
+    return [replace(part, image=scene.read(window)) for window, part in parts if part.known.any()]
 
 
 def _part(region: Region, window: Window) -> Region:

@@ -72,13 +72,20 @@ def read_images(uris: Sequence[str], options: DataOptions) -> list[SarImage]:
     images = []
     with progress("Reading", len(uris)) as update:
         for uri in uris:
-            image = read_image(uri, options.read)
-            valid = image.validity()  # judged on the whole, before any window is cut from it
-            image = replace(image, valid=None if valid.all() else valid)
-            images.append(_at_own_level(image) if options.level == "own" else image)
+            images.append(read_image(uri, options.read))
             update(len(images))
-    log_notes(Counter(note for image in images for note in image.notes))
-    return in_common_order(images)
+    return prepared(images, options)
+
+
+def prepared(read: Sequence[SarImage], options: DataOptions) -> list[SarImage]:
+    """What `read_images` does to images once they are read."""
+    images, notes = [], {image.source: image.notes for image in read}
+    for image in read:
+        valid = image.validity()  # judged on the whole, before any window is cut from it
+        image = replace(image, valid=None if valid.all() else valid)
+        images.append(_at_own_level(image) if options.level == "own" else image)
+    log_notes(Counter(note for own in notes.values() for note in own))
+    return in_common_order(images) if images else []
 
 
 def _at_own_level(image: SarImage) -> SarImage:

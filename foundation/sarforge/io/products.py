@@ -10,11 +10,14 @@ from typing import Literal
 from pydantic import BaseModel
 
 from sarforge import storage
-from sarforge.errors import SarforgeError, StorageError
+from sarforge.errors import DataError, ReadError, SarforgeError, StorageError
+from sarforge.io import ReadOptions, open_scenes
 from sarforge.io.discovery import accompanying, discover
 from sarforge.io.folders import holds_labels
 from sarforge.io.groups import files_of
-from sarforge.io.labels import is_label_file, pair_labels
+from sarforge.io.labels import LabelsMissError, is_label_file, pair_labels
+from sarforge.io.labels.placing import place
+from sarforge.io.labels.shapes import read_shapes
 
 CONTACT_SHEET = "contact-sheet.png"
 LOOKS_LIKE_A_LABEL = (
@@ -137,15 +140,42 @@ def find_products(
     return [products[uri] for uri in sorted(products)], left_out
 
 
-def find_labels(products: Sequence[Product], labels: str, layer: str) -> dict[str, str]:
+def find_labels(
+    products: Sequence[Product], labels: str, layer: str, read: ReadOptions | None = None
+) -> dict[str, str]:
     """The label file of each product that has one, by its URI. Warns of those that have none."""
     uris = {_without_group(product.uri): product.uri for product in products}
     pairs = {uris[name]: label for name, label in pair_labels(uris, labels).items()}
+    if len(pairs) > 1 == len(set(pairs.values())):
+        pairs = _under_shapes(pairs, read)
     if bare := [product.path for product in products if product.uri not in pairs]:
         logger.warning(
             "%d of %d products have no %s, such as %s.", len(bare), len(products), layer, bare[0]
         )
     return pairs
+
+
+def _under_shapes(pairs: Mapping[str, str], read: ReadOptions | None) -> dict[str, str]:
+    """Of products that share one file of shapes, those that its shapes touch."""
+    (labels,), kept = set(pairs.values()), {}
+    name, layers = storage.redact(labels), read_shapes(labels).layers
+    for uri in pairs:
+        try:
+            scenes = open_scenes(uri, read or ReadOptions())
+        except ReadError:
+            kept[uri] = labels  # it is reported when its turn comes
+            continue
+        if any(scene.georeference is None for scene in scenes):
+            raise DataError(
+                f"{storage.redact(uri)}: has no georeference, so {name} cannot label it along "
+                "with others. Give a folder with a label file named after each image."
+            )
+        placed = (place(x, s.shape[1:], s.georeference, name) for s in scenes for x in layers)
+        if any(len(shapes.indices) for shapes in placed):
+            kept[uri] = labels
+    if not kept:
+        raise LabelsMissError.of(name, f"any of the {len(pairs)} images")
+    return kept
 
 
 def _without_group(uri: str) -> str:

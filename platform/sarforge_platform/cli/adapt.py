@@ -7,7 +7,14 @@ import typer
 from sarforge import storage
 from sarforge_platform.cli import evaluate as flags
 from sarforge_platform.cli.evaluate import option
-from sarforge_platform.cli.output import JsonFlag, LevelOption, emit, table
+from sarforge_platform.cli.output import (
+    AttributeOption,
+    BackgroundOption,
+    JsonFlag,
+    LevelOption,
+    emit,
+    table,
+)
 from sarforge_platform.cli.read_flags import with_read_flags
 
 if TYPE_CHECKING:
@@ -62,6 +69,8 @@ def adapt(
     finetune: Annotated[bool, typer.Option("--finetune", help="Train the backbone too.")] = False,
     labels: flags.Labels = None,
     classes: flags.Classes = None,
+    attribute: AttributeOption = None,
+    background: BackgroundOption = None,
     unlabelled: flags.Unlabelled = None,
     split: flags.Split = None,
     protocol: flags.Protocol = None,

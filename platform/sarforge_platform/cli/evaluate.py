@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sarforge.errors import DataError
-from sarforge_platform.cli.output import JsonFlag, LevelOption, emit, table
+from sarforge_platform.cli.output import (
+    AttributeOption,
+    BackgroundOption,
+    JsonFlag,
+    LevelOption,
+    emit,
+    table,
+)
 from sarforge_platform.cli.read_flags import with_read_flags
 
 if TYPE_CHECKING:
@@ -36,7 +43,7 @@ Protocol = Annotated[
 ]
 Crop = Annotated[str | None, option("SIDE", "Of the centre crop, or native.")]
 Scenes = Annotated[str, option("PATH", "Images and labels, or train/ and test/ of them.")]
-Labels = Annotated[str | None, option("PATH", "The label folder or file, if it is elsewhere.")]
+Labels = Annotated[str | None, option("PATH", "The label folder or file, or a file of shapes.")]
 Classes = Annotated[str | None, option("A,B", "Names by mask value, or VALUE=NAME.")]
 Unlabelled = Annotated[str | None, option("V,V", "Label values that mean no label.")]
 Split = Annotated[str | None, option("HOW", "scene or area, for data with no splits of its own.")]
@@ -146,6 +153,8 @@ def segment(
     controls: Controls = None,
     sensor: Sensor = None,
     level: LevelOption = None,
+    attribute: AttributeOption = None,
+    background: BackgroundOption = None,
     *,
     read: "ReadOptions",
     out: Out = None,
@@ -170,6 +179,8 @@ def height(
     controls: Controls = None,
     sensor: Sensor = None,
     level: LevelOption = None,
+    attribute: AttributeOption = None,
+    background: BackgroundOption = None,
     *,
     read: "ReadOptions",
     out: Out = None,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-from sarforge_platform.cli.output import JsonFlag, emit, table
+from sarforge_platform.cli.output import AttributeOption, BackgroundOption, JsonFlag, emit, table
 from sarforge_platform.cli.read_flags import with_read_flags
 
 if TYPE_CHECKING:
@@ -31,10 +31,10 @@ def ingest(
     overlap: Annotated[int, Option(help="Pixels that neighbouring tiles share.")] = 0,
     min_valid: Annotated[float, Option(help="Least share of valid pixels in a tile.")] = 0.5,
     masks: Annotated[
-        str | None, Option(metavar="URI", help="Class masks, named after the scenes.")
+        str | None, Option(metavar="URI", help="Class masks named after the scenes, or shapes.")
     ] = None,
     heights: Annotated[
-        str | None, Option(metavar="URI", help="Height rasters in metres, named after the scenes.")
+        str | None, Option(metavar="URI", help="Likewise, heights in metres.")
     ] = None,
     classes: Annotated[
         str | None,
@@ -47,6 +47,14 @@ def ingest(
     ] = None,
     height_nodata: Annotated[
         float | None, Option(metavar="VALUE", help="The height that means unknown.")
+    ] = None,
+    attribute: AttributeOption = None,
+    background: BackgroundOption = None,
+    height_attribute: Annotated[
+        str | None, Option(metavar="NAME", help="The attribute of the shapes in --heights.")
+    ] = None,
+    height_background: Annotated[
+        str | None, Option(metavar="METRES", help="The height outside all shapes.")
     ] = None,
     *,
     read: "ReadOptions",
@@ -71,6 +79,10 @@ def ingest(
         "classes": classes,
         "mask_nodata": mask_nodata,
         "height_nodata": height_nodata if height_nodata == height_nodata else None,
+        "attribute": attribute,
+        "background": background,
+        "height_attribute": height_attribute,
+        "height_background": height_background,
         "condition": condition,
         "shard_mb": shard_mb,
         "strict": strict,

@@ -11,6 +11,14 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object an
 ModelOption = Annotated[
     str, typer.Option("--model", metavar="REF", help="A checkpoint, a run, or name[@version].")
 ]
+AttributeOption = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The attribute that holds each shape's label."),
+]
+BackgroundOption = Annotated[
+    str | None,
+    typer.Option(metavar="LABEL", help="Of the pixels outside all shapes. [default: no label]"),
+]
 LevelOption = Annotated[
     str | None,
     typer.Option(

@@ -9,7 +9,7 @@ from sarforge.data.shards.manifest import Manifest
 from sarforge.data.shards.sample import UNLABELLED
 from sarforge.errors import DataError
 from sarforge.io.labels import Legend, survey_masks
-from sarforge.io.labels.legend import are_named, fold, spell
+from sarforge.io.labels.legend import NAMED, are_named, fold, spell
 from sarforge_platform.ingest.options import IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo
 
@@ -36,7 +36,7 @@ class Classes:
     def values(self) -> dict[str, str]:
         """The value or colour of each class in these masks, where that is known."""
         pairs = zip(self._indices, self.legend.codes, strict=True)
-        return {self.names[index]: spell(code) for index, code in pairs if code >= 0}
+        return {self.names[index]: spell(code) for index, code in pairs if 0 <= code < NAMED}
 
 
 def find_classes(
@@ -50,9 +50,10 @@ def find_classes(
     values: dict[str, str] = {}
     for name in sorted(manifest.sensors, key=sensors.__contains__):  # their own sensors' go last
         values |= manifest.sensors[name].class_values
-    legend = survey_masks(masks, options.classes, options.mask_nodata, values if known else None)
+    earlier, vectors = values if known else None, options.vectors("mask")
+    legend = survey_masks(masks, options.classes, options.mask_nodata, earlier, vectors)
     new = [name for name in legend.names if fold(name) not in map(fold, known)]
-    if new and are_named(known) and not options.classes:
+    if not are_named(new) and new and are_named(known) and not options.classes:
         raise DataError(
             f"The shard set has the classes {', '.join(known)}. Say with --classes which of them "
             f"the mask values {', '.join(legend.names)} are."

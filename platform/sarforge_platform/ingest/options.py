@@ -6,7 +6,9 @@ from typing import Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from sarforge.core.settings import Settings
-from sarforge.io import ReadOptions
+from sarforge.io import ReadOptions, Scene
+from sarforge.io.labels import LabelFile, VectorOptions, open_label
+from sarforge.io.products import Product
 
 MIN_SIDE = 32
 """The smallest tile, and the smallest scene that is kept."""
@@ -23,7 +25,7 @@ class IngestOptions(Settings):
     min_valid: float = Field(default=0.5, gt=0, le=1)
     """A tile with a smaller share of valid pixels is empty."""
     masks: str | None = None
-    """A folder of class masks named after the scenes, or one scene's file."""
+    """A folder of class masks named after the scenes, or one scene's file; or shapes for all."""
     heights: str | None = None
     """Likewise, height rasters in metres."""
     classes: tuple[str, ...] = ()
@@ -31,6 +33,12 @@ class IngestOptions(Settings):
     mask_nodata: tuple[str, ...] = ()
     """Mask values that mean unlabelled."""
     height_nodata: float | None = None
+    attribute: str | None = None
+    """Of the shapes in `masks`, the one that holds the class."""
+    background: str | None = None
+    """The class of the pixels outside every shape. By default they have no label."""
+    height_attribute: str | None = None
+    height_background: str | None = None
     condition: bool = True
     """Deramp, centre and symmetrise complex tiles."""
     shard_mb: float = Field(default=24, gt=0, le=256)
@@ -71,4 +79,21 @@ class IngestOptions(Settings):
             raise ValueError("classes and mask nodata describe masks. Give --masks too.")
         if self.height_nodata is not None and self.heights is None:
             raise ValueError("height nodata describes height rasters. Give --heights too.")
+        if any(self.vectors("mask")) and self.masks is None:
+            raise ValueError(
+                "attribute and background describe --masks. For heights, give "
+                "--height-attribute and --height-background."
+            )
+        if any(self.vectors("height")) and self.heights is None:
+            raise ValueError("height attribute and background describe --heights. Give it too.")
         return self
+
+    def vectors(self, layer: str) -> VectorOptions:
+        if layer == "mask":
+            return VectorOptions(self.attribute, self.background)
+        return VectorOptions(self.height_attribute, self.height_background)
+
+    def open_label(self, product: Product, layer: str, scene: Scene) -> LabelFile:
+        """A product's "mask" or "height", on the grid of one of its scenes."""
+        uri, vectors = getattr(product, layer), self.vectors(layer)
+        return open_label(uri, scene.shape, scene.georeference, vectors, layer == "height")

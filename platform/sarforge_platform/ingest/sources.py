@@ -20,7 +20,7 @@ def find_products(
     found, skips = products.find_products(sources, (options.masks, options.heights), out)
     for layer, labels in (("mask", options.masks), ("height", options.heights)):
         if labels is not None and found:
-            pairs = products.find_labels(found, labels, layer)
+            pairs = products.find_labels(found, labels, layer, options.read)
             found = [
                 product.model_copy(update={layer: pairs.get(product.uri)}) for product in found
             ]

@@ -15,7 +15,7 @@ from sarforge.data.tiling import Grid
 from sarforge.errors import SarforgeError
 from sarforge.io import open_scenes
 from sarforge.io.image import LookSide, NearRange, RangeAxis, Window
-from sarforge.io.labels import open_label
+from sarforge.io.labels import LabelsMissError
 from sarforge.io.products import Product, Skip, failure
 from sarforge.io.scene import Scene
 from sarforge.moved import renamed
@@ -93,16 +93,30 @@ def _window(shape: Sequence[int], quarters: int) -> Window:
     return Window((shape[1] - rows) * quarters // 4, (shape[2] - cols) * quarters // 4, rows, cols)
 
 
-def _check_labels(product: Product, scene: Scene) -> tuple[str, tuple[str, ...]]:
-    """A digest of the labels, and their notes. Raises unless each fits and reads to its end."""
+def _check_labels(
+    product: Product, scene: Scene, options: IngestOptions
+) -> tuple[Product, str, tuple[str, ...]]:
+    """The product with the labels that this scene has, a digest of them, and their notes.
+
+    Raises unless each fits and reads to its end. Shapes may miss some of a product's bursts.
+    """
     digest, shape, notes = hashlib.sha256(), scene.shape, set[str]()
-    for uri in filter(None, (product.mask, product.height)):
-        label = open_label(uri, shape, scene.georeference)
+    for layer in ("mask", "height"):
+        if (uri := getattr(product, layer)) is None:
+            continue
+        try:
+            label = options.open_label(product, layer, scene)
+        except LabelsMissError:
+            if not scene.part:
+                raise
+            product = product.model_copy(update={layer: None})
+            notes.add(f"No shape touches this part of its product, so it has no {layer}.")
+            continue
         notes.update(label.notes)
         for window in (_window(shape, 2), Window(shape[1] - 1, 0, 1, shape[2])):
-            digest.update((label.codes if uri == product.mask else label.height)(window).tobytes())
-        digest.update(str(storage.size(uri)).encode())
-    return digest.hexdigest()[:16], tuple(sorted(notes))
+            digest.update((label.codes if layer == "mask" else label.height)(window).tobytes())
+        digest.update(f"{storage.size(uri)}{label.digest}".encode())
+    return product, digest.hexdigest()[:16], tuple(sorted(notes))
 
 
 def _range_axis(
@@ -144,7 +158,7 @@ def _describe(product: Product, scene: Scene, options: IngestOptions) -> SceneIn
         has_phase |= image.is_complex and bool(pixels.imag.any())
         varies |= bool((pixels != pixels[:, :1, :1]).any())
         level += LevelSum.of(pixels)
-    label_key, label_notes = _check_labels(product, scene)
+    product, label_key, label_notes = _check_labels(product, scene, options)
     range_axis, axis_notes = _range_axis(product, scene, max(rows, cols) < 2 * options.tile)
     notes = scene.notes + label_notes + axis_notes
     if detected := (scene.kind == "complex" and varies and not has_phase):

@@ -11,7 +11,6 @@ from sarforge.data.shards.sample import UNLABELLED, Sample
 from sarforge.data.tiling import Grid
 from sarforge.errors import DataError
 from sarforge.io.image import SarImage, Window
-from sarforge.io.labels import open_label
 from sarforge.io.scene import Scene
 from sarforge.signal.condition import condition
 from sarforge.signal.leak import leak_by_axis
@@ -43,10 +42,10 @@ def _read_labels(
 ) -> dict[str, np.ndarray]:
     labels = {}
     if info.product.mask and classes:
-        mask = open_label(info.product.mask, info.shape, scene.georeference)
+        mask = options.open_label(info.product, "mask", scene)
         labels["mask"] = classes.renumber(mask.mask(classes.legend, area))
     if info.product.height:
-        height = open_label(info.product.height, info.shape, scene.georeference)
+        height = options.open_label(info.product, "height", scene)
         labels["height"] = height.height(area, options.height_nodata)
     return labels
 

@@ -1,4 +1,6 @@
-"""Pixel labels: finding each image's label file, and reading masks and heights. Imports no torch.
+"""Pixel labels: finding each image's label file, and reading masks, heights and shapes.
+
+Imports no torch.
 
 >>> files = pair_labels(image_uris, "masks/")
 >>> legend = survey_masks(files.values(), classes=["land", "water"])
@@ -9,11 +11,14 @@ from sarforge.io.labels.files import LabelFile, open_label
 from sarforge.io.labels.legend import UNLABELLED, Legend
 from sarforge.io.labels.pairing import is_label_file, pair_labels
 from sarforge.io.labels.survey import survey_masks
+from sarforge.io.labels.vectors import LabelsMissError, VectorOptions
 
 __all__ = [
     "UNLABELLED",
     "LabelFile",
+    "LabelsMissError",
     "Legend",
+    "VectorOptions",
     "is_label_file",
     "open_label",
     "pair_labels",

@@ -16,6 +16,8 @@ from sarforge.io.containers.source import Source
 from sarforge.io.image import Georeference, Window
 from sarforge.io.labels.legend import NO_CODE, Legend, colour_codes
 from sarforge.io.labels.regrid import Regrid
+from sarforge.io.labels.shapes import holds_shapes, read_shapes
+from sarforge.io.labels.vectors import VectorOptions, burner
 
 MAX_WHOLE_PIXELS = 2**29
 """Only a TIFF is read by window. Other formats are held in memory, up to this size."""
@@ -36,6 +38,8 @@ class LabelFile:
     georeference: Georeference | None = None
     notes: tuple[str, ...] = ()
     """What was done to bring it onto its image's grid."""
+    digest: str = ""
+    """Of shapes, and of how they are read."""
 
     def stored(self, window: Window | None = None) -> np.ndarray:
         with _reading(self.name):
@@ -84,12 +88,22 @@ def open_label(
     uri: storage.Uri,
     image_shape: Sequence[int] | None = None,
     image_place: Georeference | None = None,
+    vectors: VectorOptions | None = None,
+    for_heights: bool = False,
 ) -> LabelFile:
     """Open a mask or height file, on the grid of the image whose shape and georeference are given.
 
     If both have a transform, a label on another grid is resampled. Otherwise the sizes must agree.
+    Shapes are drawn onto that grid, with their classes or, `for_heights`, their heights.
     """
     name = storage.redact(uri)
+    if holds_shapes(uri):
+        if image_shape is None:
+            raise DataError(f"{name}: holds shapes, which need an image to be drawn on.")
+        shape, vectors = (image_shape[-2], image_shape[-1]), vectors or VectorOptions()
+        burn = burner(uri, shape, image_place, vectors, for_heights)
+        digest = f"{read_shapes(uri).digest} {tuple(vectors)}"
+        return LabelFile(name, shape, burn, None, {}, image_place, burn.notes, digest)
     with storage.open_file(uri) as file:
         start = file.read(6)
     with _reading(name):
@@ -100,7 +114,10 @@ def open_label(
         elif start[:2] in _DRIVERS:
             label = _of_raster(uri, _DRIVERS[start[:2]])
         else:
-            raise ReadError(f"{name}: not a label file. Save it as PNG, GeoTIFF, .npy or .mat.")
+            raise ReadError(
+                f"{name}: not a label file. Save it as PNG, GeoTIFF, .npy or .mat; "
+                "or shapes as GeoJSON, GeoPackage or a shapefile."
+            )
     if image_shape is not None and image_place and label.georeference:
         label = _on_grid(label, (image_shape[-2], image_shape[-1]), image_place)
     if image_shape is not None and label.shape != tuple(image_shape[-2:]):

@@ -1,5 +1,6 @@
 """From the values or colours in mask files to class indices."""
 
+import hashlib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -13,6 +14,8 @@ UNLABELLED = 255
 """The index of a pixel that has no class. A stored value of 255 may well be a class."""
 NO_CODE = -1
 _COLOUR = 1 << 32
+NAMED = 1 << 62
+"""Codes from here on stand for a name, as shapes have, and not for a stored value."""
 
 
 def colour_codes(rgb: np.ndarray) -> np.ndarray:
@@ -28,6 +31,11 @@ def spell(code: int) -> str:
 def fold(name: str) -> str:
     """What BTR60, BTR_60 and btr-60 have in common. Class names are matched by this."""
     return re.sub(r"[-_ ]", "", unicodedata.normalize("NFC", name).casefold())
+
+
+def name_code(name: str) -> int:
+    """The same for every spelling of a name, in every file."""
+    return NAMED | int.from_bytes(hashlib.sha256(fold(name).encode()).digest()[:7])
 
 
 def are_named(classes: Iterable[str]) -> bool:
@@ -73,6 +81,9 @@ class Legend:
         indices = np.full(codes.shape, UNLABELLED, np.uint8)
         for index, code in enumerate(self.codes):
             indices[codes == code] = index
+        if codes.size and codes.max() >= NAMED:  # shapes may name a class that masks number
+            for index, name in enumerate(self.names):
+                indices[(codes == name_code(name)) & (indices == UNLABELLED)] = index
         rest = codes[indices == UNLABELLED]
         unknown = rest[(rest >= 0) & ~np.isin(rest, self.nodata)]
         if unknown.size:

@@ -1,15 +1,27 @@
-"""Finding the classes that a set of mask files holds."""
+"""Finding the classes that a set of masks or shapes holds."""
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from sarforge import storage
 from sarforge.errors import ConfigError, DataError
 from sarforge.io.image import Window
 from sarforge.io.labels import whu_opt_sar
 from sarforge.io.labels.files import LabelFile, open_label
-from sarforge.io.labels.legend import NO_CODE, UNLABELLED, Legend, fold, parse_code, spell
+from sarforge.io.labels.legend import (
+    NAMED,
+    NO_CODE,
+    UNLABELLED,
+    Legend,
+    fold,
+    name_code,
+    parse_code,
+    spell,
+)
+from sarforge.io.labels.shapes import holds_shapes, read_shapes
+from sarforge.io.labels.vectors import VectorOptions, class_code, columns, values_of
 
 _PIXELS_PER_STRIP = 2**22
 _Named = tuple[tuple[str, ...], tuple[int, ...]]
@@ -21,6 +33,7 @@ def survey_masks(
     classes: Sequence[str] = (),
     nodata: Sequence[str | int] = (),
     known: Mapping[str, str] | None = None,
+    vectors: VectorOptions | None = None,
 ) -> Legend:
     """One legend for all the files.
 
@@ -30,12 +43,19 @@ def survey_masks(
 
     `known` is the value that each class had in earlier masks of the same data set. It is empty if
     there were such masks, and their values are not on record.
+
+    The number of a shape's class is a value like a mask's. Its text is the class's name.
     """
-    colours: dict[int, str] = {}
     entries: set[tuple[int, int]] = set()
-    plain: set[int] = set()
-    uris = list(map(str, uris))
-    for label in map(open_label, uris):
+    uris, vectors = list(dict.fromkeys(map(str, uris))), vectors or VectorOptions()
+    drawn = [uri for uri in uris if holds_shapes(uri)]
+    if any(vectors) and not drawn:
+        raise ConfigError("--attribute and --background describe shapes, and these are masks.")
+    plain, texts = _of_shapes(drawn, vectors)
+    colours = dict.fromkeys(plain, "")
+    dropped = set(texts) & {name_code(str(entry)) for entry in nodata}
+    nodata = [entry for entry in nodata if name_code(str(entry)) not in dropped]
+    for label in (open_label(uri) for uri in uris if uri not in drawn):
         values = _values(label)
         shown = (
             label.palette_codes().take(values, mode="clip").tolist() if label.palette else values
@@ -57,7 +77,14 @@ def survey_masks(
     if not classes and whu_opt_sar.are_its_masks(uris, found - ignored):
         ignored.add(whu_opt_sar.BACKGROUND)
         classes = [f"{v}={name}" for v, name in whu_opt_sar.CLASSES.items() if v not in ignored]
-    names, codes = _named(sorted(found - ignored), classes, known)
+    if texts:
+        kept = {code: text for code, text in texts.items() if code not in dropped}
+        names, codes = _with_texts(
+            sorted(found - ignored), kept, classes, known, vectors, uris == drawn
+        )
+        ignored |= dropped
+    else:
+        names, codes = _named(sorted(found - ignored), classes, known)
     if UNLABELLED in found - ignored - set(codes):
         _log.warning("Mask value 255 is read as unlabelled. To keep it, name it: 255=NAME.")
     if (
@@ -67,6 +94,66 @@ def survey_masks(
     ):
         raise ConfigError(f"classes: give at most {UNLABELLED}, and each name and value once.")
     return Legend(names, codes, tuple(sorted((ignored | {UNLABELLED}) - set(codes))), by_index)
+
+
+def _of_shapes(uris: Sequence[str], vectors: VectorOptions) -> tuple[set[int], dict[int, str]]:
+    """The classes that are numbers, and the code and text of those that are names."""
+    seen = {} if vectors.background is None else {vectors.background: "--background"}
+    used: dict[str, str] = {}
+    for uri in uris:
+        name, found = storage.redact(uri), columns(uri, vectors.attribute)
+        seen = {value: name for values in values_of(found) for value in values} | seen
+        used |= {key: name for _, key in found if key and not vectors.attribute}
+        if len(seen) > UNLABELLED:
+            raise DataError(
+                f"{name}: over {UNLABELLED} classes. Name their column with --attribute."
+            )
+        if idle := {x.name for x in read_shapes(uri).layers} - {x.name for x, _ in found}:
+            _log.warning("%s: these layers have no classes: %s.", name, ", ".join(sorted(idle)))
+    for key, name in used.items():
+        if fold(key) not in ("class", "classname", "label"):
+            _log.warning(
+                "%s: the classes are taken from '%s'; --attribute names another.", name, key
+            )
+    codes = {class_code(v, seen[v]): v for v in sorted(seen, key=str, reverse=True)}
+    numbers = {code for code in codes if 0 <= code < NAMED}
+    return numbers, {code: text for code, text in codes.items() if code >= NAMED}
+
+
+def _with_texts(
+    found: list[int],
+    texts: Mapping[int, str],
+    classes: Sequence[str],
+    known: Mapping[str, str] | None,
+    vectors: VectorOptions,
+    only_shapes: bool,
+) -> _Named:
+    """The background comes first, unless `classes` gives an order. `text=name` renames a class."""
+    background, others = name_code(vectors.background or ""), list[str]()
+    named: dict[int, str] = {}
+    for entry in classes:
+        value, is_pair, name = (part.strip() for part in entry.partition("="))
+        is_text = name_code(value) in texts and (only_shapes or "=" in "".join(classes))
+        if is_text or not (found or is_pair):
+            named[name_code(value)] = name or value
+        else:
+            others.append(entry)
+    if found or others:
+        names, codes = _named(found, others, known)
+        named |= zip(codes, names, strict=True)
+    listed = {*named, *map(name_code, named.values())}
+    for code in sorted(set(texts) - listed, key=lambda code: fold(texts[code])):
+        if classes and code != background:
+            raise DataError(
+                f"The shapes have the class '{texts[code]}', which is not among --classes. "
+                "Add it, or declare it as nodata."
+            )
+        named[code] = texts[code]
+    if not named:
+        raise DataError("Every class of the shapes is declared as nodata.")
+    order = {fold(entry.split("=", 1)[-1]): index for index, entry in enumerate(classes)}
+    codes = tuple(sorted(named, key=lambda c: order.get(fold(named[c]), -1 - (c == background))))
+    return tuple(named[code] for code in codes), codes
 
 
 def _values(label: LabelFile) -> list[int]:
