@@ -6,19 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from PIL import Image
 
+from sarforge.outputs.class_table import class_colour as class_colour
 from sarforge_eval.results import Panel
 
 MAX_SIDE = 512
-_CLASS_COLOURS = (
-    *("#2a6fdb", "#f2a93b", "#2ca678", "#d9534f", "#8d67c9"),
-    *("#40bcd8", "#9c6b4e", "#e377b5", "#a5b82c", "#5c6b7a"),
-)
-
-
-def class_colour(index: int) -> str:
-    """Past ten classes, colours repeat in darker shades."""
-    rgb = bytes.fromhex(_CLASS_COLOURS[index % 10][1:])
-    return "#" + bytes(round(value * 0.65 ** (index // 10 % 4)) for value in rgb).hex()
 
 
 def grey(intensity: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
