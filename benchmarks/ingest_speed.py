@@ -63,12 +63,10 @@ def peak_memory_mb(root: int, cpu_seconds: dict[str, float]) -> dict[str, float]
     return peaks
 
 
-def measure(side: int, scratch: Path) -> dict[str, float]:
-    shutil.rmtree(scratch, ignore_errors=True)
-    scratch.mkdir(parents=True)
-    write_scene(scratch / "scene.tif", side)
-    command = ["ingest", str(scratch / "scene.tif"), "--out", str(scratch / "shards"), "--json"]
-    peaks, start = {"driver": 0.0, "worker": 0.0}, time.monotonic()
+def watched_ingest(scene: Path, scratch: Path, *flags: str) -> tuple[dict, dict[str, float]]:
+    """The command's summary; and its peaks of memory and its CPU seconds."""
+    command = ["ingest", str(scene), "--out", str(scratch / "shards"), "--json", *flags]
+    peaks = {"driver": 0.0, "worker": 0.0}
     cpu: dict[str, float] = {}
     with (scratch / "summary.json").open("w") as stdout:
         ingest = subprocess.Popen(
@@ -78,14 +76,22 @@ def measure(side: int, scratch: Path) -> dict[str, float]:
             peaks = {k: max(peaks[k], peak) for k, peak in peak_memory_mb(ingest.pid, cpu).items()}
             with suppress(subprocess.TimeoutExpired):
                 ingest.wait(0.5)
-    seconds = time.monotonic() - start
     if ingest.returncode:
         sys.exit(ingest.returncode)
-    samples = json.loads((scratch / "summary.json").read_text())["samples"]
+    return json.loads((scratch / "summary.json").read_text()), peaks | {"cpu": sum(cpu.values())}
+
+
+def measure(side: int, scratch: Path) -> dict[str, float]:
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir(parents=True)
+    write_scene(scratch / "scene.tif", side)
+    start = time.monotonic()
+    summary, peaks = watched_ingest(scratch / "scene.tif", scratch)
+    seconds, samples = time.monotonic() - start, summary["samples"]
     if samples != (expected := math.ceil(side / 128) ** 2):
         sys.exit(f"Expected {expected} samples, and got {samples}.")
     shutil.rmtree(scratch)
-    return {"mpixel": side**2 / 1e6, "seconds": seconds, "cpu": sum(cpu.values()), **peaks}
+    return {"mpixel": side**2 / 1e6, "seconds": seconds, **peaks}
 
 
 def main() -> None:

@@ -22,12 +22,12 @@ from training_baselines import lightly_steps, plain_steps
 from turns import in_turns, spread
 
 from sarforge_platform.cli.output import table
-from sarforge_platform.ray.cluster import usable_cores
+from sarforge_platform.cpu import keep_freed_memory, usable_cores
 from sarforge_platform.recipe import load_recipe
 from sarforge_platform.train.launch import pretrain
 from sarforge_platform.train.logs import read_metrics
 
-OURS, WARM_UP, SHARDS = "SARForge", 2, 64
+OURS, PLAIN, WARM_UP, SHARDS = "SARForge", "Plain PyTorch and timm", 2, 64
 Trainer = Callable[[Path, int, Callable[[], bool]], object]
 """Takes the shards, the batch size, and a function to call after each step; True means stop."""
 
@@ -54,6 +54,8 @@ def serve(trainer: Trainer, data: Path, batch: int, threads: int, pipe: Connecti
         return pipe.recv() == "stop"
 
     torch.set_num_threads(threads)
+    if trainer is ours:
+        keep_freed_memory()  # as `sarforge pretrain` does
     trainer(data, batch, after_step)
 
 
@@ -96,7 +98,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=usable_cores(), help="Ray Train takes all")
     arguments = parser.parse_args()
     batch, threads = arguments.batch, arguments.threads
-    trainers = {OURS: ours, "Plain PyTorch and timm": partial(baseline, plain_steps)}
+    trainers = {OURS: ours, PLAIN: partial(baseline, plain_steps)}
     if find_spec("lightly"):
         trainers["Lightly's MSN"] = partial(baseline, lightly_steps)
     else:
@@ -115,6 +117,9 @@ def main() -> None:
         if arguments.ray_steps:
             rates = rates_on_ray(data, batch, arguments.ray_steps)
             print(f"SARForge on Ray Train and Ray Data: {spread(rates, 1)} samples a second")
+            print(
+                f"Over the plain loop's median: {spread(rates * np.median(seconds[PLAIN]) / batch)}"
+            )
 
 
 if __name__ == "__main__":

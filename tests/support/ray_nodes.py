@@ -20,7 +20,16 @@ REPOSITORY = Path(__file__).parents[2]
 # Loopback addresses. Ray would swap 127.0.0.1 for the address of a real network interface.
 HEAD, OTHER = "127.0.0.2", "127.0.0.3"
 _HEAD_ID = "f" * 51 + "00000"  # what Ray's provider of local nodes takes its head's id to be
+_COMMANDS = (
+    "initialization",
+    "setup",
+    "head_setup",
+    "worker_setup",
+    "head_start_ray",
+    "worker_start_ray",
+)
 AUTOSCALED_HEAD = {
+    "PYTHONPATH": os.pathsep.join(filter(None, [os.getenv("PYTHONPATH"), f"{REPOSITORY}/tests"])),
     "RAY_FAKE_CLUSTER": "1",
     "RAY_enable_autoscaler_v2": "1",
     "RAY_CLOUD_INSTANCE_ID": _HEAD_ID,
@@ -29,7 +38,7 @@ AUTOSCALED_HEAD = {
 }
 
 
-def autoscaler_config(address, node_types):
+def autoscaler_config(address, node_types, folder):
     """For Ray's real autoscaler, with the provider that starts each node as local processes."""
     flags = ("use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check")
     store = {"object_store_memory": 500_000_000}
@@ -44,7 +53,8 @@ def autoscaler_config(address, node_types):
         "idle_timeout_minutes": 10,
         "provider": {
             "type": "external",
-            "module": "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider",
+            "module": "support.node_provider.LoopbackNodeProvider",
+            "folder": str(folder),
             "head_node_id": _HEAD_ID,
             "gcs_address": address,
             "launch_multiple": True,
@@ -53,6 +63,9 @@ def autoscaler_config(address, node_types):
         "head_node_type": "ray.head.default",
         "available_node_types": {"ray.head.default": head, **types},
         "auth": {},
+        "file_mounts": {},
+        "cluster_synced_files": [],
+        **{f"{kind}_commands": [] for kind in _COMMANDS},
     }
 
 
@@ -127,7 +140,7 @@ class Nodes:
             self._start(*options)
             return
         config = folder / "autoscaler.json"
-        config.write_text(json.dumps(autoscaler_config(self.address, node_types)))
+        config.write_text(json.dumps(autoscaler_config(self.address, node_types, folder)))
         self._start(*options, "--num-cpus=0", f"--autoscaling-config={config}", **AUTOSCALED_HEAD)
 
     def run(self, *command, **variables):

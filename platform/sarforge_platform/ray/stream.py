@@ -22,7 +22,7 @@ from sarforge_platform.stream.read import Block, ReadTask, read_block
 # Ray Data wants all of a pipeline's tasks up front. Pipelines of bounded length, one after another,
 # keep memory and the time to the first batch independent of the run's length.
 # They lengthen, since each start calls on actors that the whole cluster shares.
-_TASKS_IN_FIRST_PIPELINE, _MOST_TASKS_IN_A_PIPELINE = 64, 2048
+TASKS_IN_FIRST_PIPELINE, _MOST_TASKS_IN_A_PIPELINE = 64, 2048
 # One Ray task does a run of read tasks, since a reader idles between Ray tasks.
 _TASKS_PER_RUN = 4
 _BLOCKS_AHEAD = 4
@@ -102,7 +102,7 @@ def ray_blocks(tasks: Iterator[ReadTask], readers: int) -> Iterator[Block]:
     Readers run on the caller's node, so pixels cross the network once. They reserve no CPU of their
     own, so training workers that take every CPU of a cluster cannot starve them.
     """
-    length = _TASKS_IN_FIRST_PIPELINE
+    length = TASKS_IN_FIRST_PIPELINE
     while pipeline := tuple(itertools.islice(tasks, length)):
         length = min(4 * length, _MOST_TASKS_IN_A_PIPELINE)
         dataset = _dataset(pipeline, readers)
