@@ -7,9 +7,9 @@ the shuffled window holds a tenth of the data and a chip's patches come close to
 
 import numpy as np
 from safe_cases import SOC, Case, case_parser
-from sarforge_platform.cpu import keep_freed_memory
 
 from sarforge_platform.cli.output import table
+from sarforge_platform.cpu import keep_freed_memory
 from sarforge_platform.ingest import IngestOptions, ingest
 from sarforge_platform.recipe import load_recipe
 

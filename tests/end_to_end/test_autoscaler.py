@@ -63,7 +63,7 @@ from sarforge.errors import ClusterError
 from sarforge_platform.ray import map
 
 def process_of(item):
-    return os._exit(1) if item == "deadly" else os.getpid()
+    return os._exit(1) if item == "deadly" else [item, os.getpid()]
 
 class Unchecked(map._GpuWorker):
     def check(self):
@@ -93,5 +93,6 @@ def test_ingest_and_gpu_work_get_their_nodes_and_a_useless_gpu_is_named(cluster,
 
     log = finish(cluster.run(sys.executable, "-c", ON_GPU_WORKERS, RAY_ADDRESS=cluster.address))
     processes = json.loads(re.search(r"^\{.*", log, re.MULTILINE)[0])
-    assert re.search(useless, log) and sorted(map(int, processes)) == list(range(12))
-    assert len(set(processes.values())) <= 2  # one for each GPU
+    assert re.search(useless, log)
+    assert {index: item for index, (item, _) in processes.items()} == {str(i): i for i in range(12)}
+    assert len({process for _, process in processes.values()}) <= 2  # one for each GPU

@@ -132,7 +132,8 @@ def _map_on_gpus(function: Any, items: Sequence[Any], gpus: float) -> Iterator[t
                 continue
             del running[done[0]], deaths[None]
             if todo:
-                running[worker.apply.remote(items[todo[0]])] = worker, todo.popleft()
+                following = todo.popleft()
+                running[worker.apply.remote(items[following])] = worker, following
             else:
                 ray.kill(worker)
             if index is not None:
