@@ -215,6 +215,7 @@ def annotated_grid(path):
     return np.reshape([[float(p.findtext(name)) for name in names] for p in points], (-1, 21, 4))
 
 
+@pytest.mark.slow  # it writes a map of full size
 def test_a_burst_and_a_crop_of_one_lie_within_200_m_of_the_annotated_grid(real_data, tmp_path):
     folder = real_data / "scenes/sentinel1_iw"
     annotation = shutil.copy(next(folder.glob("*.xml")), tmp_path)
@@ -241,6 +242,7 @@ def test_a_burst_and_a_crop_of_one_lie_within_200_m_of_the_annotated_grid(real_d
     assert misplacements_m(crop, tmp_path, rows, cols, np.array(lon), np.array(lat)).max() < 200
 
 
+@pytest.mark.slow  # it writes a map of full size
 def test_a_polar_scene_is_written_with_points_that_a_quadratic_can_follow(aws_grd, tmp_path):
     """In longitude and latitude, GDAL's fit to this scene at 79° N is off by over 4 km."""
     (scene,) = open_scenes(aws_grd, ReadOptions(polarisations=["HH"]))
