@@ -27,7 +27,7 @@ def driver_mb(jobs: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=800, help=f"a multiple of {TILES_ACROSS}")
+    parser.add_argument("--jobs", type=int, default=400, help=f"a multiple of {TILES_ACROSS}")
     few = parser.parse_args().jobs
     small, large = driver_mb(few), driver_mb(10 * few)
     print(table(("Jobs", "Driver peak MB"), [(few, f"{small:.0f}"), (10 * few, f"{large:.0f}")]))

@@ -16,7 +16,7 @@ from sarforge_platform.recipe import load_recipe
 
 def main() -> None:
     parser = case_parser(__doc__)
-    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--steps", type=int, default=250)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     keep_freed_memory()

@@ -9,10 +9,10 @@ from sarforge import storage
 from sarforge.data.batch import Batch
 from sarforge.methods.base import DataSummary, Method
 from sarforge_platform.recipe import Recipe
-from sarforge_platform.train.health import plan_warnings
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.optimiser import peak_learning_rate
 from sarforge_platform.train.run_folder import as_started, check_out
+from sarforge_platform.train.suitability import plan_warnings
 
 # Sustained rates behind the estimates: a data-centre GPU in bfloat16, and one core in float32.
 _ASSUMED_FLOP_PER_S = {"gpu": 50e12, "cpu": 50e9}

@@ -25,7 +25,7 @@ from sarforge_platform.train.lease import Lease
 from sarforge_platform.train.logs import read_metrics
 from sarforge_platform.train.loop import Record, WorkerContext, train_worker
 from sarforge_platform.train.replica import check_parallelism
-from sarforge_platform.train.suitability import warn_of_data
+from sarforge_platform.train.suitability import plan_warnings, warn_of_data
 
 logger = logging.getLogger(__name__)
 
@@ -150,7 +150,7 @@ def run_job(job: Job, on_record: Callable[[Record], bool | None] | None = None) 
         else:
             on_gpus = _uses_this_machines_gpu(job)
         job.check_batch()
-        for warning in health.plan_warnings(job, on_gpus):
+        for warning in plan_warnings(job, on_gpus):
             logger.warning("%s", warning)
         lease = stack.enter_context(Lease(job.out))
         run_folder.claim(job)

@@ -1,9 +1,13 @@
-"""Warnings about data that a recipe can train on, but not as its user may expect."""
+"""Warnings about a run that can go ahead, but not as its user may expect."""
 
 import logging
+import math
 
 from sarforge_platform.train.job import Job
 
+# With fewer pixels in a pass, a GPU spends its time on launches and collectives.
+_FEWEST_PIXELS_FOR_A_GPU = 64 * 100**2
+_MOST_STEPS = 5_000_000
 logger = logging.getLogger(__name__)
 
 
@@ -38,3 +42,27 @@ def warn_of_data(job: Job) -> None:
             "A new run should use azimuth.",
             *(flip, ", ".join(along)),
         )
+
+
+def plan_warnings(job: Job, on_gpus: bool) -> list[str]:
+    """What is allowed, but is unlikely to be what the user wants."""
+    train, data = job.recipe.train, job.recipe.data
+    passes, warnings = job.recipe.cluster.worker_counts[-1] * train.accumulate, []
+    enough = math.ceil(_FEWEST_PIXELS_FOR_A_GPU / data.patch**2)
+    if on_gpus and train.batch // passes < enough:
+        warnings.append(
+            f"Each GPU gets only {train.batch // passes} samples at a time, and will mostly be "
+            f"idle. Raise train.batch to {enough * passes} or more."
+        )
+    if job.steps > _MOST_STEPS:
+        warnings.append(
+            f"The run has {job.steps:,} steps, which take {job.steps * 0.05 / 86400:,.0f} days "
+            "even at 20 a second. Set train.steps."
+        )
+    share_read = job.steps * train.batch / job.plan.samples / data.patches_per_tile
+    if data.patches_per_tile > 1 and share_read < 1:
+        warnings.append(
+            f"With data.patches_per_tile={data.patches_per_tile}, the run reads only "
+            f"{share_read:.1%} of the data. Lower it to see more, if storage keeps up."
+        )
+    return warnings

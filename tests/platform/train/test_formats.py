@@ -10,13 +10,16 @@ import torch
 from safetensors.torch import load_file
 
 import sarforge
+from sarforge.core.settings import flatten
 from sarforge.errors import ConfigError
 from sarforge_eval.ranking import read_ranking
 from sarforge_platform.recipe import load_recipe
 from sarforge_platform.sweep import folder
 from sarforge_platform.sweep.config import load_sweep
+from sarforge_platform.train import run_folder
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.launch import pretrain
+from sarforge_platform.train.logs import read_metrics
 from support.training import weights_of
 
 FORMATS = Path(__file__).parents[2] / "formats"
@@ -45,7 +48,10 @@ def test_a_paused_version_1_run_resumes_to_the_weights_it_would_have_reached_the
     # This needs speckle: a sub-aperture of an empty band is rounding noise, which varies by CPU.
     sample = FORMATS / "run-v1-speckled"
     now = resumed(sample / "run", sample / "shards", tmp_path)
-    then = load_file(sample / "final.safetensors")
+    assert_same_matrices(now, load_file(sample / "final.safetensors"))
+
+
+def assert_same_matrices(now, then):
     matrices = [name for name in then if name.endswith("weight")]
     torch.testing.assert_close(
         [now[n] for n in matrices], [then[n] for n in matrices], rtol=0, atol=2e-4
@@ -72,3 +78,32 @@ def test_a_version_1_sweep_is_recognised_with_all_its_trials():
         (2, 4),
     ]
     assert sorted(read_ranking(SWEEP).trials, key=lambda t: t.number) == list(trials.values())
+
+
+def test_the_command_that_began_a_version_1_run_finishes_it_as_it_began(tmp_path):
+    """Both recipes have been corrected since: their flips, crops, patches and rates differ."""
+    for name in ("safe", "safe-cpu"):
+        saved = FORMATS / "run-v1-commands" / name
+        then = flatten(json.loads((saved / "run.json").read_text())["recipe"])
+        job = run_folder.as_started(Job.open(load_recipe(name), SHARDS, saved))
+        run_folder.check_out(job)
+        data, rates = job.recipe.data, job.recipe.optimiser
+        assert (job.plan.batch, job.plan_version) == (then["train.batch"], 1)
+        assert (data.patches_per_tile, data.crop, rates.scaling) == (1, "chips", "linear")
+        assert job.recipe.method.views.flip == then["method.views.flip"]
+    assert then["method.views.flip"] == "cols"
+
+
+def test_a_paused_version_2_run_resumes_to_the_weights_it_would_have_reached_then(tmp_path):
+    now = resumed(FORMATS / "run-v2/run", FORMATS / "run-v1-speckled/shards", tmp_path)
+    assert_same_matrices(now, load_file(FORMATS / "run-v2/final.safetensors"))
+    assert [record["step"] for record in read_metrics(tmp_path / "run")] == [1, 2, 3, 4]
+
+
+def test_a_version_2_sweep_is_recognised():
+    overrides = ["sweep={search: grid, space: {method.lambda_entropy: [1, 2]}}"]
+    sweep = load_sweep(FORMATS / "run-v2/run/recipe.yaml", overrides, "s3://example/chips")
+    job = Job.open(sweep.recipe({}), SHARDS, FORMATS / "sweep-v2")
+    folder.check_out(sweep, job)
+    with pytest.raises(ConfigError, match=r"train\.seed was 0"):
+        folder.check_out(sweep, Job.open(sweep.recipe({"train.seed": 1}), SHARDS, job.out))

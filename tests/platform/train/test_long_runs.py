@@ -11,10 +11,10 @@ from sarforge.errors import ConfigError, StorageError
 from sarforge_platform.recipe import load_recipe
 from sarforge_platform.train import logs, loop
 from sarforge_platform.train.checkpoints import complete_steps
-from sarforge_platform.train.health import plan_warnings
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.launch import pretrain, run_job
 from sarforge_platform.train.logs import read_metrics
+from sarforge_platform.train.suitability import plan_warnings
 from support.shards import speckled_samples, write_shard_set
 from support.training import assert_same_weights, tiny_safe
 
