@@ -30,17 +30,26 @@ class City:
 
 
 def city(
-    sensor: Sensor, side: int, rng: np.random.Generator, built: float = 0.7, vehicles: int = 0
+    sensor: Sensor,
+    side: int,
+    rng: np.random.Generator,
+    built: float = 0.7,
+    vehicles: int = 0,
+    date: np.random.Generator | None = None,
 ) -> City:
-    """`built` is the share of street blocks that hold buildings."""
-    pixel_m = sensor.pixel_m
-    relief, cover = Relief.flat(fields(side, pixel_m, rng)), np.zeros((side, side), np.uint8)
-    _water(relief, cover, pixel_m, rng)
+    """`built` is the share of street blocks that hold buildings.
+
+    If given, `date` draws the crops, the backscatter of each surface and the speckle, so that equal
+    states of `rng` give one place as it looks at different times.
+    """
+    pixel_m, date = sensor.pixel_m, date or rng
+    relief, cover = Relief.flat(fields(side, pixel_m, date)), np.zeros((side, side), np.uint8)
+    _water(relief, cover, pixel_m, rng, date)
     heading = rng.uniform(0, np.pi / 2)
-    for centre, size in _streets(relief, cover, pixel_m, heading, rng):
+    for centre, size in _streets(relief, cover, pixel_m, heading, rng, date):
         if rng.random() < built:
-            _block(relief, cover, centre, size, pixel_m, heading, rng)
-    _trees(relief, cover, pixel_m, rng)
+            _block(relief, cover, centre, size, pixel_m, heading, rng, date)
+    _trees(relief, cover, pixel_m, rng, date)
     for _ in range(vehicles):
         row, col = rng.integers(side, size=2)
         if cover[row, col] in (_GROUND, _ROAD):
@@ -50,7 +59,7 @@ def city(
     height_m = _laid_over(relief.height_m * (cover == _BUILDING), sensor)
     cover[_laid_over(relief.height_m * (cover == _TREE), sensor) > 0] = _TREE
     cover[height_m > 0] = _BUILDING
-    image = sensor.observe(reflectivity, rng)
+    image = sensor.observe(reflectivity, date)
     return City(image, sensor.expected_intensity(reflectivity), cover, height_m)
 
 
@@ -64,16 +73,27 @@ def _laid_over(height_m: np.ndarray, sensor: Sensor) -> np.ndarray:
     return projected
 
 
-def _water(relief: Relief, cover: np.ndarray, pixel_m: float, rng: np.random.Generator) -> None:
+def _water(
+    relief: Relief,
+    cover: np.ndarray,
+    pixel_m: float,
+    rng: np.random.Generator,
+    date: np.random.Generator,
+) -> None:
     terrain = smooth_noise(len(cover), min(70 / pixel_m, len(cover) / 4), rng)
     wet = (terrain < -1.6) | (np.abs(terrain - 1) < rng.uniform(-0.1, 0.15))
-    cover[wet], relief.backscatter[wet] = _WATER, from_db(rng.uniform(-18, -11))
+    cover[wet], relief.backscatter[wet] = _WATER, from_db(date.uniform(-18, -11))
 
 
 def _streets(
-    relief: Relief, cover: np.ndarray, pixel_m: float, heading: float, rng: np.random.Generator
+    relief: Relief,
+    cover: np.ndarray,
+    pixel_m: float,
+    heading: float,
+    rng: np.random.Generator,
+    date: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """SampleRng an uneven grid, and yields the centre and size of each block, in pixels."""
+    """Draws an uneven grid, and yields the centre and size of each block, in pixels."""
     side, spans = len(cover), []
     for axis in (0, 1):
         gaps = rng.uniform(55, 110, int(side * pixel_m / 35) + 3) / pixel_m
@@ -83,7 +103,7 @@ def _streets(
         offset = turn(down, right, -heading)[axis]
         for line, width in zip(lines, widths, strict=True):
             road = (np.abs(offset - line) < width / 2) & (cover != _WATER)
-            cover[road], relief.backscatter[road] = _ROAD, from_db(rng.uniform(-12, -5))
+            cover[road], relief.backscatter[road] = _ROAD, from_db(date.uniform(-12, -5))
         spans.append(list(zip((lines + widths / 2)[:-1], (lines - widths / 2)[1:], strict=True)))
     for span in product(*spans):
         start, stop = np.array(span).T
@@ -99,6 +119,7 @@ def _block(
     pixel_m: float,
     heading: float,
     rng: np.random.Generator,
+    date: np.random.Generator,
 ) -> None:
     """Materials are drawn apart from heights, and roofs are as often darker than the ground as
     brighter. So only the lengths of layover and shadow tell a building's height.
@@ -114,12 +135,18 @@ def _block(
             continue
         cover[at] = _BUILDING
         relief.height_m[at] = np.clip(usual_height_m * rng.lognormal(0, 0.3), 3, 36)
-        fittings = rng.exponential(10, len(at[0])) * (rng.random(len(at[0])) < 0.01)
-        relief.backscatter[at] = from_db(rng.normal(-1, 3.5)) * (1 + fittings)
-        relief.wall[at] = from_db(rng.normal(1, 3))
+        fittings = date.exponential(10, len(at[0])) * (date.random(len(at[0])) < 0.01)
+        relief.backscatter[at] = from_db(date.normal(-1, 3.5)) * (1 + fittings)
+        relief.wall[at] = from_db(date.normal(1, 3))
 
 
-def _trees(relief: Relief, cover: np.ndarray, pixel_m: float, rng: np.random.Generator) -> None:
+def _trees(
+    relief: Relief,
+    cover: np.ndarray,
+    pixel_m: float,
+    rng: np.random.Generator,
+    date: np.random.Generator,
+) -> None:
     side = len(cover)
     wooded = smooth_noise(side, min(35 / pixel_m, side / 4), rng) > 0.9
     for row, col in rng.integers(side, size=(int((side * pixel_m) ** 2 / 90), 2)):
@@ -132,4 +159,4 @@ def _trees(relief: Relief, cover: np.ndarray, pixel_m: float, rng: np.random.Gen
         free = (crown_m > relief.height_m[rows, cols]) & (cover[rows, cols] != _BUILDING)
         at = rows[free], cols[free]
         cover[at], relief.height_m[at] = _TREE, crown_m[free]
-        relief.backscatter[at] = from_db(rng.normal(3, 1.5))
+        relief.backscatter[at] = from_db(date.normal(3, 1.5))

@@ -24,6 +24,7 @@ from sarforge.simulate.vehicles import VEHICLES, random_vehicle
 _QUARTER_TURNS = {"right": 0, "up": 1, "left": 2, "down": 3}
 _TARGET_ENERGY_M2 = 350.0
 _LOOKS = 4
+_DATES, _PLACE_SIDE = 2, 256
 Files = dict[str, np.ndarray]
 
 
@@ -50,6 +51,8 @@ class SimulateOptions(Settings):
     """Where the shadows of shapes and objects point, to match the imagery a model is meant for."""
     objects: int = Field(0, ge=0, le=1_000_000)
     """Random three-dimensional vehicles at 0.2 m a pixel, each one file of four looks."""
+    places: int = Field(0, ge=0, le=1_000_000)
+    """Unlabelled 256² towns at 0.8 to 3 m a pixel, each one file of two dates."""
 
 
 def simulate(out: storage.Uri, options: SimulateOptions | None = None) -> dict[str, int]:
@@ -101,6 +104,8 @@ def _plan(
             yield f"shapes/{shape}/{shape}-{view:03}", partial(_shape, options, shape, view)
     for index in range(options.objects):
         yield f"objects/object-{index:06}", partial(_object, options)
+    for index in range(options.places):
+        yield f"places/place-{index:06}", _place
 
 
 def _scene(options: SimulateOptions, sensor: str, name: str, rng: np.random.Generator) -> Files:
@@ -144,3 +149,14 @@ def _shape(
 def _object(options: SimulateOptions, name: str, rng: np.random.Generator) -> Files:
     chips = looks(random_solid(rng), _LOOKS, options.chip_size, rng)
     return {name: np.rot90(chips, _QUARTER_TURNS[options.shadows], (1, 2))}
+
+
+def _place(name: str, rng: np.random.Generator) -> Files:
+    pixel_m, incidence_deg = 0.8 * (3 / 0.8) ** rng.random(), rng.uniform(30, 55)
+    sensor = replace(SENSORS["c-stripmap"], pixel_m=pixel_m, incidence_deg=incidence_deg)
+    plan, built = rng.integers(2**63), rng.uniform(0.3, 0.9)
+    dates = [
+        city(sensor, _PLACE_SIDE, np.random.default_rng(plan), built, date=rng).image
+        for _ in range(_DATES)
+    ]
+    return {name: np.stack(dates)}

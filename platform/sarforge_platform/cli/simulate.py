@@ -27,6 +27,7 @@ def simulate(
     ] = "right",
     as_json: JsonFlag = False,
     objects: Annotated[int, typer.Option(help="Random 3-D vehicles, each of four looks.")] = 0,
+    places: Annotated[int, typer.Option(help="Unlabelled towns, each on two dates.")] = 0,
 ) -> None:
     """Write simulated SLC data: scenes, vehicle chips and a labelled city."""
     from sarforge.core.settings import validate
@@ -46,6 +47,7 @@ def simulate(
         "headings": headings,
         "shadows": shadows,
         "objects": objects,
+        "places": places,
     }
     images = write(out, validate(SimulateOptions, values, "simulate"))
     rows = [(storage.redact(storage.join(out, name)), count) for name, count in images.items()]
