@@ -22,6 +22,10 @@ class DataConfig(Settings):
     """Each sensor's part of a batch. If given it names every sensor; by default, their sizes."""
     balance: float = Field(0.0, ge=0, le=1)
     """Without `weights`: 0 draws sensors in proportion to their sizes, and 1 equally often."""
+    multichannel_share: float | None = Field(None, gt=0, lt=1)
+    """Without `weights`: the part of a batch from sensors of several channels, where only some
+    have them. A method that pairs looks, dates or polarisations learns most from those.
+    """
     labelled_share: float | None = Field(None, ge=0, le=1)
     """The part of a batch that has a mask or heights. By default, as in the data."""
     shuffle_shards: int | None = Field(None, ge=1)

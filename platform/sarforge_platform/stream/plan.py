@@ -72,9 +72,17 @@ class Visit:
     slots: np.ndarray
 
 
-def _sensor_weights(sizes: dict[str, int], config: DataConfig) -> dict[str, float]:
+def _sensor_weights(
+    manifest: Manifest, sizes: dict[str, int], config: DataConfig
+) -> dict[str, float]:
     if config.weights is None:
-        return {name: size ** (1 - config.balance) for name, size in sizes.items()}
+        weights = {name: size ** (1 - config.balance) for name, size in sizes.items()}
+        several = {name for name in sizes if manifest.sensors[name].channels > 1}
+        if (share := config.multichannel_share) and 0 < len(several) < len(sizes):
+            for group, part in ((several, share), (sizes.keys() - several, 1 - share)):
+                total = sum(weights[name] for name in sorted(group))
+                weights |= {name: part * weights[name] / total for name in group}
+        return weights
     for name in config.weights:
         if name not in sizes:
             raise ConfigError(
@@ -98,7 +106,7 @@ def _sources(manifest: Manifest, config: DataConfig) -> list[Source]:
     sizes: dict[str, int] = defaultdict(int)
     for (sensor, _), count in counts.items():
         sizes[sensor] += count
-    weights = _sensor_weights(sizes, config)
+    weights = _sensor_weights(manifest, sizes, config)
     groups = {key: rows for key, rows in groups.items() if weights[key[0]] > 0}
     if not groups:
         raise ConfigError(

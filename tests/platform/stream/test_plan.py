@@ -74,6 +74,14 @@ def test_every_batch_follows_the_sensor_weights():
     assert counts == {(step, s): n for step in range(20) for s, n in (("big", 4), ("sma", 12))}
 
 
+@pytest.mark.parametrize(("channels", "expected"), [(2, 240), (1, 32)])
+def test_sensors_of_several_channels_get_their_share_if_there_are_any(channels, expected):
+    manifest = manifest_of({"big": [450] * 2, "dual": [100]})
+    manifest.sensors["dual"] = SensorInfo(kind="complex", channels=channels, level=1)
+    places = laid_out(Plan(manifest, DataConfig(multichannel_share=0.75), 16, 0), range(20))
+    assert sum(path == "dual/0" for path, _ in places.values()) == pytest.approx(expected, abs=1)
+
+
 @pytest.mark.parametrize(("share", "expected"), [(0.25, 40), (1, 160), (0, 0)])
 def test_scarce_labels_get_their_share(share, expected):
     manifest = manifest_of({"a": [2, 100, 100]}, labelled={"a/0"})
