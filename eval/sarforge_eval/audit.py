@@ -94,6 +94,8 @@ def audit(model: FrozenModel, evidence: Evidence, sensors: Iterable[str] = ()) -
             "No image was recognised, and no pretraining sensor "
             f"({', '.join(trained_on) or 'there is none'}) has this data's name."
         )
+    if public := model.info.public_weights:
+        reason += f" Its weights began as those of the public model {public}."
     if uncheckable and known:
         reason += f" {uncheckable:,} test images are too small or blank to check."
     return Audit(

@@ -6,11 +6,9 @@ import torch
 
 from sarforge import storage
 from sarforge.errors import ConfigError, ModelError
-from sarforge.models.checkpoint import ModelInfo
 from sarforge.models.frozen import FrozenModel, load
+from sarforge.models.public import TIMM, load_timm
 from sarforge_eval.results import folder_name
-
-TIMM = "timm:"
 
 
 class UnsuitableModelError(ModelError):
@@ -22,19 +20,7 @@ def load_model(ref: str) -> FrozenModel:
     `timm:NAME:FILE.safetensors`.
     """
     device = "cuda" if torch.cuda.is_available() else "cpu"
-    if not ref.startswith(TIMM):
-        return load(ref, device)
-    from sarforge.nets.backbones.timm_model import TimmConfig, TimmModel
-
-    name, _, weights = ref.removeprefix(TIMM).partition(":")
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(1)  # the untrained control takes 0
-        network = TimmModel(TimmConfig(model=name))
-        if weights != "random":
-            network.load_weights(weights or None)
-    config = network.config.model_dump(mode="json")
-    info = ModelInfo(network=config, method="timm", data_is_known=weights == "random")
-    return FrozenModel(network, info).to(device)
+    return load_timm(ref).to(device) if ref.startswith(TIMM) else load(ref, device)
 
 
 def model_names(refs: Sequence[str]) -> list[str]:

@@ -7,7 +7,7 @@ from sarforge.methods import build_method
 from sarforge.methods.base import DataSummary
 from sarforge_platform.recipe import load_recipe
 from sarforge_platform.train.replica import Replica
-from support.training import TINY_SAFE
+from support.training import TINY_GENERAL, TINY_SAFE
 
 DATA = DataSummary(32, 1, layers=("height", "mask"), classes=("a", "b"), class_pixels=(3, 1))
 RECIPES = {
@@ -17,6 +17,7 @@ RECIPES = {
         "method.network={stem: [4, 8], width: 8, heads: 2, window: 16, neck: [16, 8]}",
         "method={views: {global_size: 16}, prototype_width: 8, prototypes: 8}",
     ),
+    "safe general": ("safe-general-cpu", *TINY_GENERAL),
     "merlin": ("merlin-cpu",),
     "merlin-multitask": ("merlin-multitask-cpu",),
     "im2height": ("im2height-cpu",),

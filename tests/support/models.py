@@ -7,6 +7,15 @@ from sarforge.models.frozen import FrozenModel
 from sarforge.nets import build_network
 
 CONVNET = {"name": "convnet", "widths": [2, 4]}
+PYRAMID_VIT = {
+    "name": "pyramid-vit",
+    "stem": [4, 8, 8, 8],
+    "width": 8,
+    "heads": 2,
+    "decoder": 8,
+    "neck": [16, 8],
+    "window": 32,
+}
 
 
 def tiny_model(network=CONVNET, seed=0, **info):

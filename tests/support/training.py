@@ -22,6 +22,11 @@ TINY_SAFE = [
     "train={steps: 6, batch: 8, log_every: 1, checkpoint_every: 2}",
     "cluster={workers: 0, cpus_per_worker: 1}",
 ]
+TINY_GENERAL = [
+    "method.network={stem: [4, 4, 8, 8], width: 8, heads: 2, decoder: 8, neck: [16, 8]}",
+    "method={network: {window: 32}, views: {global_size: 32}, prototype_width: 8, prototypes: 8}",
+    "data.patch=32",
+]
 
 
 def tiny_safe(*overrides):

@@ -81,6 +81,10 @@ class Method(nn.Module):
         """The networks that take the weights of `train.init`."""
         return [self.frozen()]
 
+    def rate_factors(self) -> dict[str, float]:
+        """What multiplies the learning rate of the parameters whose names start with each key."""
+        return {}
+
     def after_step(self, progress: float) -> None:
         """Called after each optimiser step, with the share of the run that is done."""
 

@@ -38,6 +38,8 @@ class ModelInfo(BaseModel):
     """All it was trained on, a warm start's data first."""
     data_is_known: bool = True
     """False if the weights come, even in part, from training that SARForge has no record of."""
+    public_weights: str | None = None
+    """The public model, such as "timm:resnet18", that the weights are or began as."""
     credit: str | None = None
     """Authors and licence of imported weights."""
     evaluations: tuple[dict[str, Any], ...] = ()

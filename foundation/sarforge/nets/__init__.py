@@ -15,6 +15,7 @@ from sarforge.nets.base import Network
 
 NETWORKS = {
     "vit": "sarforge.nets.backbones.vit:Vit",
+    "pyramid-vit": "sarforge.nets.backbones.pyramid_vit:PyramidVit",
     "convnet": "sarforge.nets.backbones.convnet:ConvNet",
     "timm": "sarforge.nets.backbones.timm_model:TimmModel",
     "unet": "sarforge.nets.backbones.unet:UNet",

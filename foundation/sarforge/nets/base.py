@@ -29,7 +29,7 @@ class Network(nn.Module):
     strides: tuple[int, ...] = ()
     """Pixels per cell of each `pyramid` map, ascending."""
     embedded_side: int | None = None
-    """If set, `embed` takes any size, and describes the central square of this side."""
+    """If set, `embed` takes any size, and looks most at the central square of this side."""
     outputs: tuple[str, ...] = ()
     """The keys that `predict` gives."""
     reads_phase: bool = False

@@ -115,20 +115,26 @@ def crop(
     )
 
 
+def _despeckled(batch: Batch, intensity: Tensor, config: ViewsConfig) -> Tensor:
+    """Amplitude: the stored layer where a sample has one, and otherwise the teacher's filter."""
+    if config.teacher_filter != "none":
+        speckle_filter = lee if config.teacher_filter == "lee" else boxcar
+        intensity = speckle_filter(intensity, config.teacher_filter_size)
+    amplitude = intensity.sqrt()
+    if batch.despeckled is None:
+        return amplitude
+    return torch.where(batch.despeckled.isnan(), amplitude, batch.despeckled)
+
+
 def _despeckled_crop(
     batch: Batch, intensity: Tensor, draws: SampleRng, config: ViewsConfig
 ) -> Tensor:
     size, window = config.global_size, config.teacher_filter_size
-    if config.teacher_filter != "none":
+    if config.teacher_filter != "none" and batch.despeckled is None and _is_plain_window(config):
         speckle_filter = lee if config.teacher_filter == "lee" else boxcar
-        if batch.despeckled is None and _is_plain_window(config):
-            around = crop(with_margin(intensity, window), size + window - 1, draws, config)
-            return speckle_filter(around, window, has_margin=True).sqrt_()
-        intensity = speckle_filter(intensity, window)
-    amplitude = intensity.sqrt()
-    if batch.despeckled is not None:
-        amplitude = torch.where(batch.despeckled.isnan(), amplitude, batch.despeckled)
-    return crop(amplitude, size, draws, config, batch.azimuth_axis)
+        around = crop(with_margin(intensity, window), size + window - 1, draws, config)
+        return speckle_filter(around, window, has_margin=True).sqrt_()
+    return crop(_despeckled(batch, intensity, config), size, draws, config, batch.azimuth_axis)
 
 
 def _subaperture(batch: Batch, intensity: Tensor, size: int, draws: SampleRng) -> Tensor:
@@ -180,6 +186,20 @@ def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: Sa
     return Views(
         teacher, {name: _shifted(scaling(v), draws, config) for name, v in student.items()}
     )
+
+
+def registered_views(
+    batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: SampleRng
+) -> tuple[Views, Tensor]:
+    """One global view for each branch, cut alike so that their cells match.
+
+    Also the (batch, 2, size, size) log images behind them, with no filter and no shift.
+    """
+    intensity = _intensity(batch, draws, config)
+    teacher = _despeckled(batch.channel(intensity.shape[1] - 1), intensity[:, -1:], config)
+    layers = torch.cat([intensity[:, :1].sqrt(), intensity[:, -1:].sqrt(), teacher], 1)
+    images = scaling(crop(layers, config.global_size, draws, config, batch.azimuth_axis))
+    return Views(images[:, 2:], {"global 1": _shifted(images[:, :1], draws, config)}), images[:, :2]
 
 
 def thumbnails(batch: Batch, config: ViewsConfig, scaling: LogScaling, side: int) -> Tensor:

@@ -21,6 +21,7 @@ from sarforge_platform.recipe import Recipe
 from sarforge_platform.stream.batches import assemble, prefetched
 from sarforge_platform.stream.plan import PLAN_VERSION, Plan
 from sarforge_platform.stream.read import ReadTask, read_block, read_tasks
+from sarforge_platform.train.initial import with_public_stem
 
 Reader = Callable[[Iterator[ReadTask]], Iterator[Block]]
 
@@ -39,6 +40,7 @@ class Job:
 
     @classmethod
     def open(cls, recipe: Recipe, data: storage.Uri, out: storage.Uri) -> "Job":
+        recipe = with_public_stem(recipe, out)
         return cls(recipe, storage.absolute(data), storage.absolute(out), read_manifest(data))
 
     @cached_property

@@ -6,17 +6,23 @@ from typing import Any
 import torch
 from torch import nn
 
+from sarforge.methods.base import Method
 from sarforge_platform.recipe import OptimiserConfig
 
 _MAX_SQRT_FACTOR = 8.0
 
 
 def build_optimiser(method: nn.Module) -> torch.optim.AdamW:
-    """The first group is the one that decays."""
-    trained = [p for p in method.parameters() if p.requires_grad]
+    """Each group has its `rate_factor`, and says whether it `decays`. The first does."""
+    factors = method.rate_factors() if isinstance(method, Method) else {}
+    members: dict[tuple[float, bool], list[nn.Parameter]] = {(1, True): [], (1, False): []}
+    for name, parameter in method.named_parameters():
+        if parameter.requires_grad:
+            factor = next((f for start, f in factors.items() if name.startswith(start)), 1)
+            members.setdefault((factor, parameter.ndim > 1), []).append(parameter)
     groups: list[dict[str, Any]] = [
-        {"params": [p for p in trained if p.ndim > 1]},
-        {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
+        {"params": parameters, "rate_factor": factor, "decays": decays, "weight_decay": 0.0}
+        for (factor, decays), parameters in members.items()
     ]
     return torch.optim.AdamW(groups, fused=True)
 

@@ -39,6 +39,7 @@ def write_model(job: Job, method: Method, weights: Mapping[str, Tensor]) -> None
     if (initial := initial_checkpoint(job)) is not None:
         info.data = initial.info.data + info.data
         info.data_is_known, info.credit = initial.info.data_is_known, initial.info.credit
+        info.public_weights = initial.info.public_weights
         fingerprints = initial.fingerprints + fingerprints
     write_checkpoint(storage.join(job.out, MODEL), Checkpoint(info, weights, fingerprints))
 

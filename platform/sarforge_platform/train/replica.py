@@ -161,9 +161,10 @@ class Replica:
     def train_step(self, batch: Batch, step: int) -> dict[str, Tensor]:
         """Scalars stay on the device, so that a GPU is not made to wait at every step."""
         config = self.recipe.optimiser
+        rate = learning_rate(config, self.recipe.train.batch, step, self.steps)
         for group in self.optimiser.param_groups:
-            group["lr"] = learning_rate(config, self.recipe.train.batch, step, self.steps)
-        self.optimiser.param_groups[0]["weight_decay"] = weight_decay(config, step, self.steps)
+            group["lr"] = rate * group["rate_factor"]
+            group["weight_decay"] = weight_decay(config, step, self.steps) * group["decays"]
         self.method.wants_diagnostics = self.recipe.is_logged(step + 1, self.steps)
         scalars = self.backward(batch)
         trained = [p for p in self.method.parameters() if p.grad is not None]

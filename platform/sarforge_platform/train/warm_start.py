@@ -9,22 +9,17 @@ from torch import Tensor, nn
 from sarforge import storage
 from sarforge.errors import ModelError
 from sarforge.methods.base import Method
-from sarforge.models.checkpoint import CONFIG, Checkpoint, read_checkpoint, write_checkpoint
-from sarforge.models.registry.references import resolve
+from sarforge.models.checkpoint import Checkpoint, write_checkpoint
 from sarforge.models.reorder import reordered_weights
+from sarforge_platform.train.initial import FOLDER, read_initial
 from sarforge_platform.train.job import Job
 
-FOLDER = "init"
 logger = logging.getLogger(__name__)
 
 
 def initial_checkpoint(job: Job) -> Checkpoint | None:
-    """The run's own copy of `train.init` if it has one: an alias may move while a run lasts."""
-    if job.recipe.train.init is None:
-        return None
-    copy = storage.join(job.out, FOLDER)
-    has_copy = storage.exists(storage.join(copy, CONFIG))
-    return read_checkpoint(copy if has_copy else resolve(job.recipe.train.init))
+    init = job.recipe.train.init
+    return None if init is None else read_initial(init, job.out)
 
 
 def in_order_of(job: Job, checkpoint: Checkpoint) -> Checkpoint:
@@ -59,7 +54,16 @@ def _size(weights: Mapping[str, Tensor]) -> int:
 
 
 def warm_start(method: Method, checkpoint: Checkpoint, ref: str) -> None:
-    """At least half of the smaller network must carry over, or the two are not related."""
+    """At least half of the smaller network must carry over, or the two are not related.
+
+    A timm model goes whole into the stem that is made of it.
+    """
+    stem = getattr(method.frozen().config, "public_stem", None)
+    if stem is not None and stem == checkpoint.info.network.get("model"):
+        for module in method.modules():
+            if hasattr(module, "load_public"):
+                module.load_public(checkpoint.weights)  # type: ignore[operator]
+        return
     for network in method.warm_start_targets():
         fitting, own = _fitting(network, checkpoint.weights), _size(network.state_dict())
         if 2 * _size(fitting) < min(own, _size(checkpoint.weights)):

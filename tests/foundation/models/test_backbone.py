@@ -14,7 +14,7 @@ from sarforge.errors import ConfigError, DataError
 from sarforge.io.image import SarImage
 from sarforge.models.checkpoint import TrainingData
 from sarforge.nets import NETWORKS
-from support.models import CONVNET, tiny_model
+from support.models import CONVNET, PYRAMID_VIT, tiny_model
 from support.shards import speckled_samples, write_shard_set
 
 VIT = {"name": "vit", "width": 16, "depth": 1, "heads": 2, "patch": 4, "image": 16}
@@ -24,6 +24,7 @@ REFINER = {"classes": ["a", "b"], "prior": [0.5, 0.5], "theta": 0.8, "psi": 0.4,
 CASES = {
     "vit": VIT,
     "vit with a stem": VIT | {"stem": [2, 4], "pooling": "grid", "window": 16, "layout": 1.2},
+    "pyramid-vit": PYRAMID_VIT,
     "convnet": CONVNET | {"neck": [8, 4], "whitening": 0.1},
     "convnet of 3 channels": CONVNET | {"channels": 3},
     "timm": {"name": "timm", "model": "test_efficientnet"},

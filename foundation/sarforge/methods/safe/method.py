@@ -7,11 +7,11 @@ teacher gives to a despeckled one.
 import copy
 import itertools
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import torch
 import torch.nn.functional as F
-from pydantic import BeforeValidator, Field, PositiveInt
+from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
 from sarforge.core.distributed import all_gather, first_row
@@ -20,12 +20,14 @@ from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.losses import prototypes
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
+from sarforge.methods.safe.dense import DenseConfig, DenseHeads, nearby_places, statistics_targets
 from sarforge.methods.safe.neighbours import NeighbourGraph, NeighboursConfig
 from sarforge.nets.backbones.convnet import ConvNet, ConvNetConfig
+from sarforge.nets.backbones.pyramid_vit import PyramidVit, PyramidVitConfig
 from sarforge.nets.backbones.vit import Vit, VitConfig
-from sarforge.nets.base import Network
+from sarforge.nets.base import Network, NetworkConfig
 from sarforge.nets.layers.mlp import mlp
-from sarforge.transforms.views import ViewsConfig, make_views, thumbnails
+from sarforge.transforms.views import ViewsConfig, make_views, registered_views, thumbnails
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -34,14 +36,20 @@ def _encoder_config(values: Any) -> Any:
     """Chooses the schema by name first, so that an error speaks of that network's keys alone."""
     if not isinstance(values, dict):
         return values
-    return (ConvNetConfig if values.get("name") == "convnet" else VitConfig).model_validate(values)
+    schemas: dict[str, type[NetworkConfig]] = {
+        "convnet": ConvNetConfig,
+        "pyramid-vit": PyramidVitConfig,
+    }
+    return schemas.get(str(values.get("name")), VitConfig).model_validate(values)
 
 
 class SafeConfig(MethodConfig):
     """The defaults are the published settings."""
 
     name: Literal["safe"] = "safe"
-    network: Annotated[VitConfig | ConvNetConfig, BeforeValidator(_encoder_config)] = VitConfig()
+    network: Annotated[
+        VitConfig | ConvNetConfig | PyramidVitConfig, BeforeValidator(_encoder_config)
+    ] = VitConfig()
     views: ViewsConfig = ViewsConfig()
     head: tuple[PositiveInt, ...] = (2048, 2048, 256)
     """Widths of the projection MLP, whose output is normalised."""
@@ -59,6 +67,22 @@ class SafeConfig(MethodConfig):
     lambda_contrast: float = Field(0.0, ge=0)
     """Weight of an InfoNCE term that picks each sample's target out of the global batch's."""
     contrast_temperature: float = Field(0.2, gt=0)
+    dense: DenseConfig | None = None
+    """The terms on the maps of a pyramid-vit. No other network has them."""
+    public_rate: float = Field(0.1, ge=0, le=1)
+    """What multiplies the learning rate of a public stem, so that it keeps what it knows."""
+
+    @model_validator(mode="after")
+    def _dense_terms_fit(self) -> Self:
+        if isinstance(self.network, PyramidVitConfig) != (self.dense is not None):
+            raise ValueError("dense and network.name=pyramid-vit go together. Set both or neither.")
+        if isinstance(self.network, PyramidVitConfig):
+            window, views = self.network.window, self.views
+            if views.student_sizes != [window] or views.global_size != window:
+                raise ValueError(
+                    f"dense needs one global view of network.window={window} pixels, and no other."
+                )
+        return self
 
 
 class _Branch(nn.Module):
@@ -67,7 +91,11 @@ class _Branch(nn.Module):
     def __init__(self, config: SafeConfig) -> None:
         super().__init__()
         network = config.network
-        self.encoder = Vit(network) if isinstance(network, VitConfig) else ConvNet(network)
+        self.encoder: Vit | ConvNet | PyramidVit
+        if isinstance(network, PyramidVitConfig):
+            self.encoder, self.dense = PyramidVit(network), DenseHeads(network.decoder)
+        else:
+            self.encoder = Vit(network) if isinstance(network, VitConfig) else ConvNet(network)
         widths = [self.encoder.width, *config.head]
         self.mlp = mlp(widths)
         self.last = nn.Linear(widths[-1], config.prototype_width, bias=False)
@@ -83,7 +111,7 @@ class Safe(Method):
 
     def __init__(self, config: SafeConfig, data: DataSummary) -> None:
         super().__init__()
-        if config.network.mirror == "azimuth":
+        if getattr(config.network, "mirror", None) == "azimuth":
             mirror = "rows" if data.range_axis == "cols" else "cols"
             network = config.network.model_copy(update={"mirror": mirror})
             config = config.model_copy(update={"network": network})
@@ -95,6 +123,7 @@ class Safe(Method):
                 "Set method.network.channels=1."
             )
         self.student = _Branch(config)
+        self.has_idle_parameters = bool(self.rate_factors())  # timm's pruning may leave a norm
         self.teacher = copy.deepcopy(self.student).requires_grad_(False)
         self.prototypes = nn.Parameter(
             F.normalize(torch.randn(config.prototypes, config.prototype_width))
@@ -115,7 +144,9 @@ class Safe(Method):
         """(views × batch, width). Views of one size go through together."""
         groups = [list(alike) for _, alike in itertools.groupby(views, key=lambda view: view.shape)]
         stacked = [(torch.cat(alike), draws.for_copies(len(alike))) for alike in groups]
-        return torch.cat(self.student.encoder.encode_views(stacked, self.config.views.token_drop))
+        encoder = self.student.encoder
+        assert not isinstance(encoder, PyramidVit)
+        return torch.cat(encoder.encode_views(stacked, self.config.views.token_drop))
 
     def _targets(self, own: Tensor, batch: Batch, draws: SampleRng) -> Tensor:
         if self.graph is None:
@@ -125,17 +156,59 @@ class Safe(Method):
         self.graph.add(batch.ids, keys, own)
         return self.graph.positives(batch.ids, own, draws)
 
-    def forward(self, batch: Batch) -> Losses:
-        config, draws = self.config, SampleRng(batch.keys)
-        in_float32 = _without_autocast(batch.keys.device)
+    def _embeddings(self, batch: Batch, draws: SampleRng) -> tuple[Tensor, Tensor]:
+        """The student's features of all its views, and the teacher's."""
+        config, encoder = self.config, self.student.encoder
+        assert not isinstance(encoder, PyramidVit)
         with torch.no_grad():
             views = make_views(batch, config.views, config.network.scaling, draws)
-            teacher_features = self.teacher.encoder.encode(views.teacher)
-            teacher = self.teacher.project(teacher_features)
-        features = self._encode_student(list(views.student.values()), draws)
-        student = self.student.project(features).unflatten(0, (-1, len(batch)))
+            teacher = self.teacher.encoder.encode(views.teacher)
+        assert isinstance(teacher, Tensor)
+        student = self._encode_student(list(views.student.values()), draws)
+        with _without_autocast(batch.keys.device):
+            encoder.watch_pair(student[: len(batch)], teacher)
+        return student, teacher
+
+    def _embeddings_and_maps(
+        self, batch: Batch, draws: SampleRng, dense: DenseConfig
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """As `_embeddings`, and the dense terms."""
+        config, in_float32 = self.config, _without_autocast(batch.keys.device)
+        student, teacher = self.student.encoder, self.teacher.encoder
+        assert isinstance(student, PyramidVit) and isinstance(teacher, PyramidVit)
+        with torch.no_grad():
+            with in_float32:
+                views, pair = registered_views(batch, config.views, config.network.scaling, draws)
+                statistics = statistics_targets(pair)
+            places, nearby = nearby_places(config.views.global_size, dense, draws)
+            seen = teacher.encode(views.teacher)
+            _, wanted_cells = self.teacher.dense.match(teacher, seen, nearby)
+            wanted_parts = teacher.describe(seen)
+        encoded = student.encode(views.student["global 1"], draws, config.views.token_drop)
+        decoded, cells = self.student.dense.match(student, encoded, places)
+        predicted = self.student.dense.predict(student, encoded, decoded)
+        parts = student.describe(encoded)
         with in_float32:
-            self.student.encoder.watch_pair(features[: len(batch)], teacher_features)
+            student.watch_parts(parts, wanted_parts)
+            terms = {
+                "statistics": F.mse_loss(predicted, statistics),
+                "cells": _contrast(cells[None], wanted_cells, dense.temperature),
+            }
+        return parts[0], wanted_parts[0], terms
+
+    def forward(self, batch: Batch) -> Losses:
+        config, draws = self.config, SampleRng(batch.keys)
+        weights = {"entropy": -config.lambda_entropy, "contrast": config.lambda_contrast}
+        dense_terms: dict[str, Tensor] = {}
+        if (dense := config.dense) is None:
+            features, teacher_features = self._embeddings(batch, draws)
+        else:
+            features, teacher_features, dense_terms = self._embeddings_and_maps(batch, draws, dense)
+            weights |= {"statistics": dense.lambda_statistics, "cells": dense.lambda_cells}
+        with torch.no_grad():
+            teacher = self.teacher.project(teacher_features)
+        student = self.student.project(features).unflatten(0, (-1, len(batch)))
+        with _without_autocast(batch.keys.device):
             directions = F.normalize(self.prototypes).T
             with torch.no_grad():
                 wanted = self._targets(teacher, batch, draws)
@@ -155,8 +228,7 @@ class Safe(Method):
             }
             if config.lambda_contrast:
                 terms["contrast"] = _contrast(student, wanted, config.contrast_temperature)
-        weights = {"entropy": -config.lambda_entropy, "contrast": config.lambda_contrast}
-        return Losses(terms, weights, diagnostics)
+        return Losses(terms | dense_terms, weights, diagnostics)
 
     @torch.no_grad()
     def after_step(self, progress: float) -> None:
@@ -172,13 +244,20 @@ class Safe(Method):
     def warm_start_targets(self) -> list[Network]:
         return [self.student.encoder, self.teacher.encoder]
 
+    def rate_factors(self) -> dict[str, float]:
+        if getattr(self.config.network, "public_stem", None) is None:
+            return {}
+        return {"student.encoder.public.": self.config.public_rate}
+
     def blocks(self) -> list[nn.Module]:
         encoders = (self.student.encoder, self.teacher.encoder)
-        return [block for e in encoders if isinstance(e, Vit) for block in e.backbone.blocks]
+        stacks = [e.backbone if isinstance(e, Vit) else e for e in encoders]
+        return [block for stack in stacks for block in getattr(stack, "blocks", ())]
 
     def previews(self, batch: Batch) -> dict[str, Tensor]:
         scaling = self.config.network.scaling
-        views = make_views(batch, self.config.views, scaling, SampleRng(batch.keys))
+        arguments = batch, self.config.views, scaling, SampleRng(batch.keys)
+        views = registered_views(*arguments)[0] if self.config.dense else make_views(*arguments)
         images = {"patch": scaling(batch.pixels), "teacher": views.teacher, **views.student}
         return {name: image[:, 0] for name, image in images.items()}
 

@@ -6,6 +6,8 @@ from typing import Any, Literal
 import timm
 import torch
 import torch.nn.functional as F
+from safetensors import safe_open
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from sarforge import storage
@@ -34,7 +36,7 @@ class TimmModel(Network):
     def __init__(self, config: TimmConfig) -> None:
         super().__init__()
         self.config = config
-        self.backbone: Any = _create(config.model)
+        self.backbone: Any = create_timm(config.model)
         defaults = self.backbone.pretrained_cfg
         for name in ("mean", "std"):
             self.register_buffer(
@@ -54,12 +56,8 @@ class TimmModel(Network):
         self.multiple = self.strides[-1]
 
     def first_centre(self, stride: int) -> float:
-        """Judged by the first convolution, since a model's later stages pad as its stem does."""
-        stem = next((m for m in self.backbone.modules() if isinstance(m, nn.Conv2d)), None)
-        if stem is None or self.size or stem.kernel_size[0] % 2 == 0:
-            return super().first_centre(stride)
-        # TensorFlow's "same" padding adds its odd pixel at the far edge.
-        return stride - 1.0 if isinstance(stem, timm.layers.Conv2dSame) else 0.0
+        offset = 0 if self.size else first_cell_offset(self.backbone)
+        return (1 + offset) * (stride - 1) / 2
 
     def _picture(self, pixels: Tensor) -> Tensor:
         image = self.config.scaling(pixels)
@@ -104,8 +102,12 @@ class TimmModel(Network):
             )
         overlay = {"file": str(path), "custom_load": False}
         try:
+            with safe_open(path, "pt") as saved:
+                if set(saved.keys()) == set(self.state_dict()):  # a checkpoint of this class
+                    self.load_state_dict(load_file(path))
+                    return
             first, second = (
-                _create(self.config.model, pretrained=True, pretrained_cfg_overlay=overlay)
+                create_timm(self.config.model, pretrained=True, pretrained_cfg_overlay=overlay)
                 for _ in range(2)
             )
             # timm leaves random whatever the file lacks, which two loads then disagree on.
@@ -120,11 +122,24 @@ class TimmModel(Network):
         self.backbone.load_state_dict(first.state_dict())
 
 
+def first_cell_offset(backbone: nn.Module) -> int:
+    """−1, 0 or 1 where a cell is centred on its first pixel, its middle or its last pixel.
+
+    It is judged by the first convolution, since a model's later stages pad as its stem does.
+    """
+    stem = next((m for m in backbone.modules() if isinstance(m, nn.Conv2d)), None)
+    if stem is None or stem.kernel_size[0] % 2 == 0:
+        return 0
+    # TensorFlow's "same" padding adds its odd pixel at the far edge.
+    return 1 if isinstance(stem, timm.layers.Conv2dSame) else -1
+
+
 def _stride(side: int, level: Tensor) -> int:
     return 2 ** round(math.log2(side / level.shape[2]))
 
 
-def _create(name: str, **options: Any) -> Any:
+def create_timm(name: str, **options: Any) -> Any:
+    """The untrained timm model of this name, without its classifier."""
     if not timm.is_model(name) or ":" in name or "/" in name:
         raise ModelError(f"timm has no model '{name}'. timm.list_models() gives the names.")
     try:

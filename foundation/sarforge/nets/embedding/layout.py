@@ -1,5 +1,7 @@
 """Where things lie in an image, as the second part of a frozen embedding."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -19,12 +21,22 @@ class Layout(nn.Module):
 
     projection: Tensor
 
-    def __init__(self, features: int, epsilon: float) -> None:
+    def __init__(
+        self,
+        features: int,
+        epsilon: float,
+        width: int = WIDTH,
+        pool: Callable[[Tensor, int], Tensor] = F.avg_pool2d,
+    ) -> None:
         super().__init__()
-        self.register_buffer("projection", torch.randn(features, WIDTH) / WIDTH**0.5)
-        self.whitening = Whitening(WIDTH, epsilon, of_differences=True)
+        self.pool = pool
+        self.register_buffer("projection", torch.randn(features, width) / width**0.5)
+        self.whitening = Whitening(width, epsilon, of_differences=True)
+
+    def projected(self, cells: Tensor) -> Tensor:
+        """(batch, width) from (batch, channels, rows, cols), pooled 2×2 to give `features`."""
+        cells = cells.detach() if self.whitening.training else cells
+        return self.pool(cells, 2).flatten(1) @ self.projection
 
     def forward(self, cells: Tensor) -> Tensor:
-        """(batch, WIDTH) from (batch, channels, rows, cols), pooled 2×2 to give `features`."""
-        cells = cells.detach() if self.whitening.training else cells
-        return self.whitening(F.avg_pool2d(cells, 2).flatten(1) @ self.projection)
+        return self.whitening(self.projected(cells))

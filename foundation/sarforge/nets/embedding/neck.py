@@ -63,10 +63,18 @@ def grid_cells(config: EncoderConfig, stride: int) -> int:
 
 def centre_square(image: Tensor, side: int) -> Tensor:
     """Of the last two axes. A smaller image is mirrored out to it."""
-    for axis in (-2, -1):
-        if (size := image.shape[axis]) != side:
-            places = (torch.arange(side, device=image.device) + (size - side) // 2) % (2 * size)
-            image = image.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+    return centre_rectangle(image, side, side)
+
+
+def centre_rectangle(image: Tensor, rows: int, cols: int) -> Tensor:
+    """As `centre_square`. It can be traced with any image size."""
+    for axis, side in ((-2, rows), (-1, cols)):
+        size = image.shape[axis]
+        period = torch.full((), 2 * size, dtype=torch.long, device=image.device)
+        # Halving a positive number rounds alike in Python and in ONNX.
+        start = (size + side) // 2 - side
+        places = (torch.arange(side, device=image.device) + start) % period
+        image = image.index_select(axis, torch.minimum(places, period - 1 - places))
     return image
 
 

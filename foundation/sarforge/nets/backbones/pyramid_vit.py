@@ -1,0 +1,213 @@
+"""A ViT on a convolutional stem, with a decoder back to stride 4: maps and an embedding at once."""
+
+from typing import Any, Literal, NamedTuple, Self
+
+import torch
+import torch.nn.functional as F
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+from timm.models.vision_transformer import Block
+from torch import Tensor, nn
+
+from sarforge.core.rng import SampleRng
+from sarforge.nets.backbones.public_stem import STRIDES, PublicStem
+from sarforge.nets.base import Network, NetworkConfig
+from sarforge.nets.embedding.layout import Layout
+from sarforge.nets.embedding.neck import centre_rectangle, centre_square
+from sarforge.nets.embedding.whitening import Whitening
+from sarforge.nets.layers.batch_norm import GlobalBatchNorm, use_global_batch_norm
+from sarforge.nets.layers.mlp import mlp
+from sarforge.signal.scaling import LogScaling
+
+_LAYOUT_WIDTH = 512
+_LEAST_BIAS = -30.0  # any lower, and a CPU slows down on subnormal weights
+
+
+class PyramidVitConfig(NetworkConfig):
+    name: Literal["pyramid-vit"] = "pyramid-vit"
+    channels: Literal[1] = 1
+    scaling: LogScaling = LogScaling()
+    stem: tuple[PositiveInt, PositiveInt, PositiveInt, PositiveInt] = (16, 32, 64, 128)
+    """Widths of the convolutions at strides 2, 4, 8 and 16."""
+    stem_depth: tuple[NonNegativeInt, NonNegativeInt] = (0, 1)
+    """Further 3×3 convolutions at strides 4 and 8."""
+    public_stem: str | None = None
+    """A timm model whose maps join the stem's. `train.init` sets this, and gives its weights."""
+    width: PositiveInt = 128
+    depth: NonNegativeInt = 1
+    heads: PositiveInt = 4
+    decoder: PositiveInt = 64
+    """Width of the decoded maps at strides 8 and 4."""
+    neck: tuple[PositiveInt, ...] = Field((256, 128), min_length=1)
+    """Widths of the MLP that reads the window's tokens side by side."""
+    window: int = Field(64, ge=16, le=1024, multiple_of=16)
+    """Side of the central square that the embedding's learned part and layout describe."""
+    layout: float = Field(1.5, ge=0, le=100)
+    """Length of the embedding's layout part. The learned part has length 1."""
+    texture: float = Field(1.0, ge=0, le=100)
+    """Length of its texture part, the mean of the stem's maps over the whole image."""
+    orientations: Literal[1, 8] = 8
+    """With 8, the embedding is the mean over all quarter turns and mirror images."""
+
+    @model_validator(mode="after")
+    def _heads_divide_width(self) -> Self:
+        if self.width % self.heads:
+            raise ValueError(f"width ({self.width}) is not a multiple of heads ({self.heads}).")
+        return self
+
+
+class Encoded(NamedTuple):
+    stem: list[Tensor]
+    """Maps at strides 4, 8 and 16."""
+    tokens: Tensor
+    """(batch, width, rows / 16, cols / 16)."""
+
+
+def _convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
+    """A strided kernel is even, so that each cell is centred on the pixels that it covers."""
+    layer = nn.Conv2d(inputs, outputs, 2 + stride, stride, padding=1, bias=False)
+    return nn.Sequential(layer, GlobalBatchNorm(outputs), nn.ReLU(inplace=True))
+
+
+class _DecoderStage(nn.Module):
+    def __init__(self, coarse: int, fine: int, width: int) -> None:
+        super().__init__()
+        self.coarse, self.fine = nn.Conv2d(coarse, width, 1), nn.Conv2d(fine, width, 1)
+        self.mix = _convolution(width, width)
+
+    def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
+        enlarged = F.interpolate(self.coarse(coarse), scale_factor=2, mode="bilinear")
+        return self.mix(enlarged + self.fine(fine))
+
+
+class PyramidVit(Network):
+    """Attention fades with distance and there are no position embeddings, so a cell's features do
+    not depend on where the image was cut.
+    """
+
+    Config = PyramidVitConfig
+    config: PyramidVitConfig
+    strides = STRIDES
+    multiple = STRIDES[-1]
+    tile = 256
+
+    def __init__(self, config: PyramidVitConfig) -> None:
+        super().__init__()
+        self.config, self.embedded_side, self.width = config, config.window, config.neck[-1]
+        widths = list(config.stem[1:])
+        self.stages = nn.ModuleList(
+            nn.Sequential(
+                _convolution(inputs, width, 2), *(_convolution(width, width) for _ in range(depth))
+            )
+            for inputs, width, depth in zip(
+                (1, *config.stem), config.stem, (0, *config.stem_depth, 0), strict=False
+            )
+        )
+        self.public = PublicStem(config.public_stem) if config.public_stem else None
+        self.public_norms = nn.ModuleDict()
+        if self.public is not None:
+            use_global_batch_norm(self.public)
+            for stride, width in self.public.widths.items():
+                self.public_norms[str(stride)] = GlobalBatchNorm(width, affine=False)
+                widths[STRIDES.index(stride)] += width
+        self.to_tokens = nn.Linear(widths[2], config.width)
+        self.blocks = nn.ModuleList(self._block() for _ in range(config.depth))
+        self.norm = nn.LayerNorm(config.width)
+        self.to_stride_8 = _DecoderStage(config.width, widths[1], config.decoder)
+        self.to_stride_4 = _DecoderStage(config.decoder, widths[0], config.decoder)
+        cells = (config.window // self.multiple) ** 2
+        self.neck = nn.Sequential(*mlp([cells * config.width, *config.neck]))
+        self.neck_whitening = Whitening(self.width, 0.001, of_differences=True)
+        self.layout = Layout(cells * widths[1], 0.005, _LAYOUT_WIDTH, F.max_pool2d)
+        self.texture_whitening = Whitening(sum(widths), 0.001)
+
+    def _block(self) -> nn.Module:
+        block: Any = Block(self.config.width, self.config.heads, mlp_ratio=2, qkv_bias=True)
+        block.attn.fused_attn = False  # a training view has 16 tokens, too few for a fused kernel
+        return block
+
+    def _stem(self, image: Tensor) -> list[Tensor]:
+        cells = image = 8 * (image - 1 / 3)
+        maps = []
+        for stage in self.stages:
+            cells = stage(cells).contiguous(memory_format=torch.channels_last)
+            maps.append(cells)
+        maps = maps[1:]
+        if self.public is not None:
+            for stride, cells in self.public(image).items():
+                index = STRIDES.index(stride)
+                # Halved, their spread is about that of the rectified maps beside them.
+                normed = self.public_norms[str(stride)](cells) / 2
+                maps[index] = torch.cat([maps[index], normed.to(maps[index].dtype)], 1)
+        return maps
+
+    def _attention_bias(self, cells: Tensor) -> Tensor:
+        """(heads, tokens, tokens): minus the squared distance in cells, times 1 to 1/8."""
+        rows, cols = (torch.arange(side, device=cells.device).float() for side in cells.shape[2:])
+        down, across = ((places[:, None] - places) ** 2 for places in (rows, cols))
+        squared = (down[:, None, :, None] + across[None, :, None, :]).flatten(2).flatten(0, 1)
+        slopes = 2 ** torch.linspace(0, -3, self.config.heads, device=cells.device)
+        return (-slopes[:, None, None] * squared).clamp_min(_LEAST_BIAS)
+
+    def encode(
+        self, image: Tensor, draws: SampleRng | None = None, token_drop: float = 0.0
+    ) -> Encoded:
+        """Of a log image. With `draws`, each sample has a share of its tokens blanked."""
+        stem = self._stem(image)
+        tokens = self.to_tokens(stem[-1].flatten(2).transpose(1, 2))
+        if draws is not None and token_drop > 0:
+            tokens = tokens * ~draws.chance(token_drop, tokens.shape[1], 1)
+        bias = self._attention_bias(stem[-1]).to(tokens.dtype)
+        for block in self.blocks:
+            tokens = block(tokens, attn_mask=bias)
+        return Encoded(stem, self.norm(tokens).transpose(1, 2).unflatten(2, stem[-1].shape[2:]))
+
+    def pyramid(self, pixels: Tensor) -> list[Tensor]:
+        """The stem's and the decoder's maps side by side at strides 4 and 8, and the tokens."""
+        (fine, middle, _), tokens = self.encode(self.config.scaling(pixels))
+        decoded = self.to_stride_8(tokens, middle)
+        finest = self.to_stride_4(decoded, fine)
+        return [torch.cat([fine, finest], 1), torch.cat([middle, decoded], 1), tokens]
+
+    def describe(self, encoded: Encoded) -> list[Tensor]:
+        """A window's learned features, layout and texture, before their whitenings."""
+        layout = self.layout.projected(encoded.stem[1])
+        return [self.neck(encoded.tokens.flatten(1)), layout, _texture(encoded.stem)]
+
+    def _whitenings(self) -> list[Whitening]:
+        return [self.neck_whitening, self.layout.whitening, self.texture_whitening]
+
+    def watch_parts(self, first: list[Tensor], second: list[Tensor]) -> None:
+        """Show the whitenings what `describe` gave for two views of the same samples."""
+        for whitening, one, other in zip(self._whitenings(), first, second, strict=True):
+            whitening(one)
+            whitening.watch_pair(one, other)
+
+    def _oriented(self, image: Tensor) -> list[Tensor]:
+        if self.config.orientations == 1:
+            return [image]
+        flips = [image, image.flip(2), image.flip(3), image.flip(2, 3)]
+        return [*flips, *(flipped.transpose(2, 3) for flipped in flips)]
+
+    def embed(self, pixels: Tensor) -> Tensor:
+        image, config = self.config.scaling(pixels), self.config
+        windows = self._oriented(centre_square(image, config.window))
+        described = [self.describe(self.encode(window)) for window in windows]
+        parts = [torch.stack(views).mean(0) for views in zip(*described, strict=True)]
+        is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        if is_traced or image.shape[2:] != windows[0].shape[2:]:
+            rows, cols = ((s + self.multiple - 1) // self.multiple for s in image.shape[2:])
+            whole = centre_rectangle(image, rows * self.multiple, cols * self.multiple)
+            parts[2] = torch.stack([_texture(self._stem(v)) for v in self._oriented(whole)]).mean(0)
+        lengths = (1.0, config.layout, config.texture)
+        return torch.cat(
+            [
+                length * F.normalize(whitening(part))
+                for length, whitening, part in zip(lengths, self._whitenings(), parts, strict=True)
+                if length
+            ],
+            1,
+        )
+
+
+def _texture(stem: list[Tensor]) -> Tensor:
+    return torch.cat([cells.mean((2, 3)) for cells in stem], 1)
