@@ -61,7 +61,34 @@ def summarise(draws: Sequence[Mapping[str, float]], metric: str) -> Row:
     """The mean of each score over the draws, and the standard deviation of `metric`."""
     means = {name: float(np.mean([draw[name] for draw in draws])) for name in draws[0]}
     spread = float(np.std([draw[metric] for draw in draws], ddof=1)) if len(draws) > 1 else 0.0
-    return {metric: means[metric], "std": spread, **means, "draws": len(draws)}
+    each = [float(draw[metric]) for draw in draws]
+    return {metric: means[metric], "std": spread, **means, "draws": len(draws), "by_draw": each}
+
+
+def paired_difference(model: Row, control: Row) -> tuple[float, float] | None:
+    """The mean and standard deviation of model less control, over the draws that they share."""
+    ours, theirs = model.get("by_draw"), control.get("by_draw")
+    if not ours or not theirs or len(ours) != len(theirs):
+        return None
+    gaps = np.subtract(ours, theirs)
+    return float(gaps.mean()), float(gaps.std(ddof=1)) if len(gaps) > 1 else 0.0
+
+
+def with_differences(rows: Sequence[Row]) -> list[Row]:
+    """Each control's row gains its `paired_difference` from the model's with the same labels.
+
+    That is the row with the same head, or for a control without one, the model's last.
+    """
+
+    def compared(control: Row) -> Row:
+        keys = [key for key in ("shots", "fraction", "k", "head") if control.get(key) is not None]
+        alike = [r for r in rows if r["features"] == "model"]
+        alike = [r for r in alike if all(r.get(key) == control[key] for key in keys)]
+        if not alike or not (paired := paired_difference(alike[-1], control)):
+            return control
+        return control | {"difference": paired[0], "difference_std": paired[1]}
+
+    return [row if row["features"] == "model" else compared(row) for row in rows]
 
 
 def folder_name(text: str) -> str:

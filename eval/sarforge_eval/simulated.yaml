@@ -1,6 +1,7 @@
 # The suite for a folder that `sarforge simulate` wrote. It is sized to take seconds.
 probes:
   - {name: Vehicles, probe: knn, data: targets, sensor: x-airborne, per_class: 30}
+  - {name: Segmentation from few pixels, probe: sparse, data: city, sensor: c-stripmap}
   - name: Segmentation
     probe: segment
     data: city
@@ -8,7 +9,7 @@ probes:
     heads: [decoder]
     fractions: [0.02, 1]
     draws: 1
-    controls: [scratch, constant]
+    controls: [scratch, constant, statistics]
     steps: 60
   - name: Heights
     probe: height
@@ -16,7 +17,7 @@ probes:
     sensor: c-stripmap
     heads: [decoder]
     fractions: [1]
-    controls: [scratch, constant]
+    controls: [scratch, constant, statistics]
     steps: 60
   - {name: Despeckling, probe: despeckle, data: city, sensor: c-stripmap, windows: 2}
   - {name: Similar places, probe: similarity, data: city/test/images/test-000.npy, sensor: c-stripmap}

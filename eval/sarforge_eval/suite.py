@@ -80,7 +80,7 @@ def read_suite(path: storage.Uri, root: storage.Uri | None = None) -> list[Probe
             "For other data, give a YAML file that lists the probes."
         )
     for entry in entries:
-        if entry["probe"] == "segment":
+        if entry["probe"] in ("segment", "sparse"):
             entry["classes"] = _simulated_classes(storage.join(path, entry["data"], "train/masks"))
     return parse_suite({"probes": entries}, path, name)
 

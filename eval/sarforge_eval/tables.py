@@ -7,7 +7,7 @@ from sarforge_eval.results import Result, Row
 
 Table = tuple[list[str], list[list[str]]]
 """The header, and the rows."""
-_NOT_SHOWN = ("std", "draws", "confusion", "per_class")
+_NOT_SHOWN = ("std", "draws", "confusion", "per_class", "by_draw", "difference", "difference_std")
 
 
 def number(name: str, value: Any) -> str:
@@ -92,6 +92,22 @@ def main_table(results: Sequence[Result]) -> Table:
     if metric and any(budget(row) or row.get("head") for _, row in rows):
         return curve_table(rows, metric)
     return full_table(rows)
+
+
+def signed(metric: str, value: float) -> str:
+    return "+" * (value >= 0) + number(metric, value).replace("-", "−")
+
+
+def difference_table(results: Sequence[Result]) -> Table:
+    """Each model less each of its controls, paired by draw. It has no rows if nothing is paired."""
+    metric, lines = str(results[0].metric), {}
+    for result in results:
+        for row in filter(lambda row: "difference" in row, result.results):
+            spread = f" ± {number(metric, row['difference_std'])}" * (row["draws"] > 1)
+            name = f"{result.model} − {series_name(row)}"
+            lines[name, budget_name(row)] = signed(metric, row["difference"]) + spread
+    names, columns = (list(dict.fromkeys(key[axis] for key in lines)) for axis in (0, 1))
+    return ["paired", *columns], [[n, *(lines.get((n, c), "") for c in columns)] for n in names]
 
 
 def describe(result: Result) -> str:

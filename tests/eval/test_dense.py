@@ -52,7 +52,10 @@ def test_height_probes_beat_the_best_constant(scenes):
     outcome = evaluate("height", model_of(UNET), scenes, heads="decoder", **QUICK)
     errors = {row["features"]: row["log_rmse"] for row in outcome.result.results}
     assert errors.pop("constant") == pytest.approx(np.log10(21) / 2, rel=1e-4)
-    assert errors.keys() == {"model", "random", "scratch"} and max(errors.values()) < 0.35
+    assert (
+        errors.keys() == {"model", "random", "scratch", "statistics"}
+        and max(errors.values()) < 0.35
+    )
 
 
 def test_a_models_own_head_is_scored_with_its_classes_matched_by_name(scenes):

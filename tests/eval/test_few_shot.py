@@ -47,7 +47,7 @@ def test_neighbours_vote_with_exponential_weights(k):
 def test_knn_prints_the_documented_json(cli, chips, saved_model):
     found = cli("eval", "knn", "--model", saved_model, "--data", chips, "--shots", 2, "--json").json
     rows = {row["features"]: row for row in found["results"]}
-    assert list(rows) == ["model", "pca", "random", "clutter"]
+    assert list(rows) == ["model", "pca", "random", "clutter", "statistics"]
     assert all((row["shots"], row["k"]) == (2, 1) for row in rows.values())
     assert found["protocol"] == "train-test" and found["classes"] == list(CLASSES)
     assert (rows["pca"]["top1"], rows["pca"]["std"]) == (100, 0)

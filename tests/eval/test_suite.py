@@ -71,7 +71,7 @@ def test_a_bad_suite_is_refused_before_any_work(cli, tmp_path, arguments, right,
 def test_a_simulated_folder_has_a_suite_of_its_own(tmp_path):
     simulate(tmp_path, SimulateOptions(scenes=0, targets=1, cities=1, city_size=64))
     kinds = [probe.kind for probe in read_suite(tmp_path)]
-    assert kinds == ["knn", "segment", "height", "despeckle", "similarity"]
+    assert kinds == ["knn", "sparse", "segment", "height", "despeckle", "similarity"]
 
 
 def test_a_cluster_gives_the_same_scores_as_one_process(cli, tmp_path, arguments, ray_cluster):

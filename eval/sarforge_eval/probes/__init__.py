@@ -16,6 +16,7 @@ PROBES = {
     "linear": "sarforge_eval.probes.chips.linear",
     "finetune": "sarforge_eval.probes.chips.finetune",
     "segment": "sarforge_eval.probes.dense.segment",
+    "sparse": "sarforge_eval.probes.dense.sparse",
     "height": "sarforge_eval.probes.dense.height",
     "despeckle": "sarforge_eval.probes.despeckle",
     "similarity": "sarforge_eval.probes.similarity",

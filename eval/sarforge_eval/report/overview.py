@@ -4,8 +4,8 @@ from sarforge_eval.audit import Audit
 from sarforge_eval.metrics import higher_is_better
 from sarforge_eval.report.blocks import Block, Cell, Section, Table
 from sarforge_eval.report.inputs import Inputs, Run
-from sarforge_eval.results import Result, Row
-from sarforge_eval.tables import budget, budget_name, number, score_text, series_name
+from sarforge_eval.results import Result, Row, paired_difference
+from sarforge_eval.tables import budget, budget_name, number, score_text, series_name, signed
 
 _TONES = {"cross-sensor": "good", "in-domain": "plain", "test data seen in pretraining": "bad"}
 _HEADLINE_SHOTS = 10
@@ -34,11 +34,14 @@ def _score_line(result: Result, metric: str) -> list[str | Cell]:
         gain = row[metric] - best[metric]
         # One seed of a trained head has no known spread. Despeckling has no draws at all.
         spread = max(row.get("std", 0), best.get("std", 0))
+        if paired := paired_difference(row, best):
+            spread = paired[1]
+        detail = f"± {number(metric, spread)}, paired" if paired and row["draws"] > 1 else ""
         is_clear = row.get("draws") != 1 and abs(gain) > spread
         tone = ("good" if sign * gain > 0 else "bad") if is_clear else "plain"
         against = [
             Cell(score_text(best, metric), series_name(best)),
-            Cell("+" * (gain >= 0) + number(metric, gain).replace("-", "−"), tone=tone),
+            Cell(signed(metric, gain), detail, tone),
         ]
     setting = f", {budget_name(row)}" if budget(row) else ""
     return [

@@ -45,6 +45,8 @@ def _section(probe: Sequence[Saved], colours: Mapping[str, str]) -> Section:
     blocks.append(
         Table("Scores", *tables.main_table(results), columns=width, folded=first.metric is None)
     )
+    if (differences := tables.difference_table(results))[1]:
+        blocks.append(Table("Differences from the controls", *differences, folded=True))
     blocks += [*maps, *(_panels(saved) for saved in probe if saved.result.panels)]
     if 0 < len(first.classes) <= _MAX_MATRIX_CLASSES:
         blocks += [_confusion(result) for result in results]
@@ -95,7 +97,7 @@ def _curves(results: Sequence[Result], colours: Mapping[str, str], columns: int)
         lines.append(charts.Line(x, y, legend[name], spread, is_control))
     x_label = "labels a class" if is_few_shot else "share of the labels"
     image = charts.label_curves(
-        lines, ticks, x_label, "top-1 %" if is_few_shot else metric, columns
+        lines, ticks, x_label, "top-1 %" if metric == "top1" else metric, columns
     )
     note = "Dashed lines are controls. Bars are ± one standard deviation over draws."
     return Chart("Score against labels", image, columns=columns, legend=legend, note=note)

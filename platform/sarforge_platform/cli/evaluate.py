@@ -52,10 +52,11 @@ Fractions = Annotated[str | None, option("F,F", "Shares of the labels to learn f
 
 
 def _text(results: "list[Result]") -> str:
-    from sarforge_eval.tables import describe, main_table
+    from sarforge_eval.tables import describe, difference_table, main_table
 
     audits = (f"{r.model}: {r.audit.verdict}. {r.audit.reason}" for r in results)
-    return "\n".join([describe(results[0]), "", table(*main_table(results)), "", *audits])
+    tables = (table(*t) for t in (main_table(results), difference_table(results)) if t[1])
+    return "\n\n".join([describe(results[0]), *tables, "\n".join(audits)])
 
 
 def settings_of(flags: dict[str, Any], but: tuple[str, ...]) -> dict[str, Any]:
@@ -162,6 +163,30 @@ def segment(
 ) -> None:
     """Segmentation from frozen features, or by the model's own head."""
     _run("segment", locals())
+
+
+@app.command()
+@with_read_flags
+def sparse(
+    model: Model,
+    data: Scenes,
+    more: More = None,
+    labels: Labels = None,
+    classes: Classes = None,
+    unlabelled: Unlabelled = None,
+    split: Split = None,
+    shots: Annotated[list[str] | None, option("N,N", "Labelled pixels a class.")] = None,
+    draws: Draws = None,
+    controls: Controls = None,
+    sensor: Sensor = None,
+    level: LevelOption = None,
+    *,
+    read: "ReadOptions",
+    out: Out = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Segmentation from a few labelled pixels, by logistic regression on frozen features."""
+    _run("sparse", locals())
 
 
 @app.command()

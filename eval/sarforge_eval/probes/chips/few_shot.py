@@ -15,10 +15,13 @@ from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.chips import ChipOptions, ChipSet, load_chips
 from sarforge_eval.datasets.source import Listed
 from sarforge_eval.probes.chips.draws import Classifier, LabelDraws, draw_labels
+from sarforge_eval.probes.chips.features import IMAGENET_VARIANTS
 from sarforge_eval.probes.chips.supervised import Training, resnet34_classifier
-from sarforge_eval.results import SAMPLE, Outcome, Result, Row
+from sarforge_eval.probes.controls import default_controls
+from sarforge_eval.results import SAMPLE, Outcome, Result, Row, with_differences
 
-Controls = Annotated[tuple[Literal["pca", "random", "clutter", "resnet34"], ...], Listed]
+Control = Literal["pca", "random", "clutter", "resnet34", "statistics", "imagenet"]
+Controls = Annotated[tuple[Control, ...], Listed]
 Classifiers = Callable[[str, ChipSet], Iterable[tuple[Row, Classifier]]]
 """For "model" or a control: each classifier to score, with the keys that mark its rows."""
 _MAP_POINTS = 600
@@ -28,7 +31,7 @@ class FewShotConfig(ChipOptions):
     shots: Annotated[tuple[PositiveInt | Literal["all"], ...], Listed] = ()
     """Labels a class. By default 1, 2, 5, 10, 20 and 40, as far as the data allows."""
     draws: int = Field(20, ge=1, le=1000)
-    controls: Controls = ("pca", "random", "clutter")
+    controls: Controls = default_controls("pca", "random", "clutter", "statistics")
     training: Training = Training()
     """Of whole networks: fine-tuning, and the ResNet-34 control."""
 
@@ -50,11 +53,16 @@ def run_few_shot(
             key = [kind, chips.digest, draws.orders, draws.shots, config.training]
             rows += cache.plain(key, partial(_resnet_rows, draws, config.training))
             continue
-        for keys, classify in classifiers(kind, chips):
-            rows += [
+        variants = [
+            [
                 {"features": kind, "shots": shots, "k": None, **keys} | draws.score(classify, shots)
+                for keys, classify in classifiers(variant, chips)
                 for shots in draws.shots
             ]
+            for variant in (IMAGENET_VARIANTS if kind == "imagenet" else [kind])
+        ]
+        # A control gets the benefit of the doubt: its better variant, by the scores themselves.
+        rows += [max(alike, key=lambda row: row["top1"]) for alike in zip(*variants, strict=True)]
     result = Result(
         protocol=chips.protocol,
         crop=chips.crop,
@@ -63,7 +71,7 @@ def run_few_shot(
         audit=audit(
             model, chips.evidence, sensor_names(config.sensor, config.data, chips.protocol)
         ),
-        results=rows,
+        results=with_differences(rows),
         details={
             "labelled_chips": len(chips.train),
             "test_chips": len(chips.test),

@@ -10,10 +10,11 @@ from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.chips import ChipSet
 from sarforge_eval.datasets.source import Listed
 from sarforge_eval.probes.chips.draws import Classifier
-from sarforge_eval.probes.chips.features import chip_features
+from sarforge_eval.probes.chips.features import FIXED_FEATURES, chip_features
 from sarforge_eval.probes.chips.few_shot import Controls, FewShotConfig, run_few_shot
 from sarforge_eval.probes.chips.linear import linear_classifier
 from sarforge_eval.probes.chips.supervised import tuned_classifier
+from sarforge_eval.probes.controls import default_controls
 from sarforge_eval.results import Outcome, Row
 
 
@@ -22,12 +23,12 @@ class Config(FewShotConfig):
 
     shots: Annotated[tuple[PositiveInt | Literal["all"], ...], Listed] = (10,)
     draws: int = Field(3, ge=1, le=1000)
-    controls: Controls = ("pca", "random", "clutter", "resnet34")
+    controls: Controls = default_controls("pca", "random", "clutter", "resnet34", "statistics")
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
     def classifiers(kind: str, chips: ChipSet) -> Iterator[tuple[Row, Classifier]]:
-        if kind == "pca":
+        if kind in FIXED_FEATURES:
             yield {}, linear_classifier(chip_features(kind, model, chips, cache), chips)
             return
         images = list(chips.clutter if kind == "clutter" else chips.images)

@@ -1,6 +1,7 @@
 """A model's feature maps of an image, joined on one grid."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from sarforge.data.preprocess import measure
@@ -9,6 +10,8 @@ from sarforge.inference.features import STRIDE, tiled_maps
 from sarforge.io.image import SarImage
 from sarforge.models.frozen import FrozenModel
 from sarforge.nets.heads.dense import head_image
+from sarforge_eval.datasets.scenes import SceneSet
+from sarforge_eval.probes.controls import imagenet_control, pixel_statistics
 
 MAX_BYTES = 8 * 2**30
 _FLOAT16_MAX = 65_000
@@ -27,6 +30,13 @@ def log_image(image: SarImage, level: float) -> Tensor:
     return head_image(torch.from_numpy(measure(image).levelled(level)))
 
 
+def feature_source(kind: str, model: FrozenModel, scenes: SceneSet) -> tuple[FrozenModel, float]:
+    """The network and the level of "model" or of a control. One without a network gets `model`."""
+    if kind in ("model", "random"):
+        return model.untrained() if kind == "random" else model, scenes.level_for(model)
+    return imagenet_control(model.device) if kind == "imagenet" else model, scenes.level
+
+
 class FeatureStore:
     """Computes each image's features once, for all heads."""
 
@@ -41,8 +51,20 @@ class FeatureStore:
                     f"The labelled scenes' features pass the limit of {MAX_BYTES // 2**30} GiB. "
                     "Use fewer scenes, or smaller --fractions."
                 )
-            self._features[image] = dense_features(self.model, image, self.level)
+            self._features[image] = self._compute(image)
         return self._features[image]
+
+    def _compute(self, image: SarImage) -> Tensor:
+        return dense_features(self.model, image, self.level)
 
     def forget(self) -> None:
         self._features.clear()
+
+
+class StatisticsStore(FeatureStore):
+    """Gives pixel statistics in place of the model's maps."""
+
+    def _compute(self, image: SarImage) -> Tensor:
+        statistics = pixel_statistics(log_image(image, self.level))
+        cells = F.avg_pool2d(statistics, STRIDE, ceil_mode=True)
+        return cells.permute(1, 2, 0).half().contiguous()

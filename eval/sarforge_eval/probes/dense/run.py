@@ -16,10 +16,10 @@ from sarforge_eval.datasets.scenes import Region, SceneOptions, SceneSet, Target
 from sarforge_eval.metrics.classes import per_class_lists
 from sarforge_eval.probes.dense import heads
 from sarforge_eval.probes.dense.cells import keep_fraction, labelled_cells
-from sarforge_eval.probes.dense.features import FeatureStore
+from sarforge_eval.probes.dense.features import FeatureStore, StatisticsStore, feature_source
 from sarforge_eval.probes.dense.scoring import scores_of, tally
 from sarforge_eval.probes.dense.task import DenseConfig, Predictor, Task, fit_head
-from sarforge_eval.results import Outcome, Panel, Result, Row, summarise
+from sarforge_eval.results import Outcome, Panel, Result, Row, summarise, with_differences
 
 _SHOWN_REGIONS = 2
 _FEATURE_HEADS = ("linear", "decoder")
@@ -27,7 +27,7 @@ _PLAIN_CONTROLS = {"scratch": heads.scratch, "constant": heads.constant}
 Fitters = Mapping[str | None, Callable[[Task], Predictor]]
 
 
-def cached_scenes(config: DenseConfig, target: Target, cache: Cache) -> SceneSet:
+def cached_scenes(config: SceneOptions, target: Target, cache: Cache) -> SceneSet:
     options = SceneOptions(**{name: getattr(config, name) for name in SceneOptions.model_fields})
     return cache.data((options, target), partial(load_scenes, options, target))
 
@@ -54,15 +54,14 @@ def run_dense(
     shown = sorted(scenes.test, key=_variety, reverse=True)[:_SHOWN_REGIONS]
     unused = {"data", "labels", "controls", "heads", "sensor", "refine", "quadtree"}
     settings = config.model_dump(exclude=unused)
-    level = scenes.level_for(model)
     rows: list[Row] = []
     maps: dict[str, list[str]] = {}
     for kind, fit in fitters.items():
-        source = model.untrained() if kind == "random" else model
-        store = FeatureStore(source, scenes.level if kind in _PLAIN_CONTROLS else level)
-        depends_on = (
-            None if kind in _PLAIN_CONTROLS else (model_digest(source), source.info.classes, level)
-        )
+        source, level = feature_source(kind, model, scenes)
+        store = (StatisticsStore if kind == "statistics" else FeatureStore)(source, level)
+        depends_on = None
+        if kind not in (*_PLAIN_CONTROLS, "statistics"):
+            depends_on = model_digest(source), source.info.classes, level
         found = cache.plain(
             ["dense", kind, list(fit), depends_on, scenes.digest, settings],
             partial(_evaluate, kind, fit, store, scenes, config, shown, left_out),
@@ -87,11 +86,11 @@ def run_dense(
         classes=scenes.classes,
         metric="f1" if scenes.classes else "log_rmse",
         audit=audit(model, scenes.evidence, sensor_names(config.sensor, config.data)),
-        results=rows,
+        results=with_differences(rows),
         details={
             "labelled_cells": len(labelled_cells(scenes.train)),
             "test_pixels": sum(int(region.known.sum()) for region in scenes.test),
-            "level": level,
+            "level": scenes.level_for(model),
         },
         panels=panels,
     )

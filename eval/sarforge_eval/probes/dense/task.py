@@ -13,6 +13,7 @@ from sarforge.io.image import SarImage
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval.datasets.scenes import Region, SceneOptions
 from sarforge_eval.datasets.source import Listed, Names
+from sarforge_eval.probes.controls import default_controls
 from sarforge_eval.probes.dense.features import FeatureStore
 
 HEADS = {
@@ -24,6 +25,7 @@ HEADS = {
 
 Predictor = Callable[[SarImage], np.ndarray]
 """From a region's image to (rows, cols) of class indices, or of metres."""
+Control = Literal["random", "scratch", "constant", "statistics", "imagenet"]
 Fraction = Annotated[float, Field(gt=0, le=1)]
 
 
@@ -34,10 +36,8 @@ class DenseConfig(SceneOptions):
     """Shares of the labelled 32² cells to learn from."""
     draws: int = Field(3, ge=1, le=100)
     """Of the cells, for each fraction under 1."""
-    controls: Annotated[tuple[Literal["random", "scratch", "constant"], ...], Listed] = (
-        "random",
-        "scratch",
-        "constant",
+    controls: Annotated[tuple[Control, ...], Listed] = default_controls(
+        "random", "scratch", "constant", "statistics"
     )
     steps: PositiveInt = 400
     """Of training, for each head and for the from-scratch control."""

@@ -1,0 +1,158 @@
+"""Segmentation from a few labelled pixels a class, by logistic regression on frozen features."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from pydantic import Field, PositiveInt
+from torch import Tensor
+
+from sarforge.core.progress import progress
+from sarforge.errors import DataError
+from sarforge.inference.features import STRIDE
+from sarforge.io.image import SarImage
+from sarforge.models.frozen import FrozenModel
+from sarforge_eval.audit import audit, sensor_names
+from sarforge_eval.cache import Cache, model_digest
+from sarforge_eval.datasets.scenes import SceneOptions, SceneSet
+from sarforge_eval.datasets.source import Listed
+from sarforge_eval.metrics.classes import class_scores, confusion_matrix, per_class_lists
+from sarforge_eval.probes.controls import default_controls, pixel_statistics
+from sarforge_eval.probes.dense.features import dense_features, feature_source, log_image
+from sarforge_eval.probes.dense.run import cached_scenes
+from sarforge_eval.results import Outcome, Result, Row, summarise, with_differences
+
+Control = Literal["statistics", "random", "imagenet"]
+Features = Callable[[SarImage], Tensor]
+"""From an image to (features, ⌈rows / stride⌉, ⌈cols / stride⌉)."""
+
+
+class Config(SceneOptions):
+    shots: Annotated[tuple[PositiveInt, ...], Listed, Field(min_length=1)] = (10, 100)
+    """Labelled pixels of each class."""
+    draws: int = Field(6, ge=1, le=100)
+    controls: Annotated[tuple[Control, ...], Listed] = default_controls("statistics", "random")
+
+
+def draw_pixels(scenes: SceneSet, shots: int, draws: int, seed: int) -> np.ndarray:
+    """(draws, shots, classes, 4): the region, row, column and class of training pixels.
+
+    Every contestant gets the same draws, and fewer shots are the first of a draw. A class that
+    has no training pixel is left out.
+    """
+    counts = np.array([np.bincount(r.labels.ravel(), minlength=256) for r in scenes.train])
+    by_class = []
+    for label, name in enumerate(scenes.classes):
+        ends = counts[:, label].cumsum()
+        if not ends[-1]:
+            continue
+        if ends[-1] < shots:
+            raise DataError(
+                f"The class '{name}' has {ends[-1]} labelled pixels to draw from, too few for "
+                f"{shots}. Use --shots {ends[-1]} or fewer."
+            )
+        generators = (np.random.default_rng([seed, draw, label]) for draw in range(draws))
+        ranks = np.stack([rng.choice(ends[-1], shots, replace=False) for rng in generators])
+        regions = np.searchsorted(ends, ranks, side="right")
+        drawn = np.full((draws, shots, 4), label)
+        drawn[..., 0] = regions
+        for index in np.unique(regions):
+            places = np.argwhere(scenes.train[index].labels == label)
+            inside = regions == index
+            drawn[inside, 1:3] = places[ranks[inside] - (ends[index] - len(places))]
+        by_class.append(drawn)
+    return np.stack(by_class, 2)
+
+
+def _at_pixels(features: Features, stride: int, scenes: SceneSet, drawn: np.ndarray) -> np.ndarray:
+    """The features of each drawn pixel, interpolated as the logits of the test regions are."""
+    flat, found = drawn.reshape(-1, 4), {}
+    regions = np.unique(flat[:, 0])
+    with progress("Features of the labelled pixels", len(regions)) as update:
+        for done, index in enumerate(regions, 1):
+            maps, (inside,) = features(scenes.train[index].image), np.nonzero(flat[:, 0] == index)
+            grid = (2 * flat[inside, 1:3] + 1) / (stride * np.array(maps.shape[1:])) - 1
+            where = torch.from_numpy(grid).float().flip(1)[None, None]
+            values = F.grid_sample(maps[None], where, "bilinear", "border", align_corners=False)
+            found |= dict(zip(inside.tolist(), values[0, :, 0].T.numpy(), strict=True))
+            update(done)
+    return np.stack([found[index] for index in range(len(flat))]).reshape(*drawn.shape[:3], -1)
+
+
+def _fitted(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """(classes, features + 1) weights and bias. Features are standardised; C = 10 / features."""
+    from sklearn.linear_model import LogisticRegression
+
+    features = features.astype(np.float64)
+    mean, spread = features.mean(0), features.std(0)
+    spread[spread <= 1e-6 * spread.max()] = np.inf  # a feature that is constant here says nothing
+    regression = LogisticRegression(C=10 / features.shape[1], max_iter=1000)
+    regression.fit((features - mean) / spread, labels)
+    weight = regression.coef_ / spread
+    rows = np.column_stack([weight, regression.intercept_ - weight @ mean])
+    return np.concatenate([0 * rows, rows]) if len(rows) == 1 else rows
+
+
+def _rows(
+    features: Features, stride: int, scenes: SceneSet, drawn: np.ndarray, shots: Sequence[int]
+) -> list[Row]:
+    labelled, classes = _at_pixels(features, stride, scenes, drawn), drawn[0, 0, :, 3]
+    fits = [
+        _fitted(draw[:count].reshape(-1, draw.shape[-1]), np.tile(classes, count))
+        for count in shots
+        for draw in labelled
+    ]
+    weights = torch.from_numpy(np.stack(fits)).float()
+    confusions = np.zeros((len(fits), len(scenes.classes), len(scenes.classes)), np.int64)
+    for region in scenes.test:
+        maps, (rows, cols) = features(region.image), region.labels.shape
+        logits = torch.tensordot(weights[..., :-1], maps, 1) + weights[..., -1, None, None]
+        for confusion, one in zip(confusions, logits, strict=True):
+            enlarged = F.interpolate(one[None], scale_factor=stride, mode="bilinear")
+            predicted = classes[enlarged[0, :, :rows, :cols].max(0).indices.numpy()]
+            confusion += confusion_matrix(region.labels, predicted, len(scenes.classes))
+    return [
+        {"shots": count}
+        | summarise([class_scores(confusion) for confusion in draws], "f1_macro")
+        | {"confusion": draws.sum(0).tolist(), "per_class": per_class_lists(draws.sum(0))}
+        for count, draws in zip(shots, np.split(confusions, len(shots)), strict=True)
+    ]
+
+
+def _statistics(level: float, image: SarImage) -> Tensor:
+    return pixel_statistics(log_image(image, level))
+
+
+def _maps(model: FrozenModel, level: float, image: SarImage) -> Tensor:
+    return dense_features(model, image, level).permute(2, 0, 1).float()
+
+
+def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    scenes, shots = cached_scenes(config, "mask", cache), sorted(set(config.shots))
+    drawn = draw_pixels(scenes, shots[-1], config.draws, config.seed)
+    rows = []
+    for kind in dict.fromkeys(("model", *config.controls)):
+        source, level = feature_source(kind, model, scenes)
+        features, stride, digest = partial(_statistics, level), 1, None
+        if kind != "statistics":
+            features, stride, digest = partial(_maps, source, level), STRIDE, model_digest(source)
+        found = cache.plain(
+            ["sparse", digest, level, scenes.digest, drawn, shots],
+            partial(_rows, features, stride, scenes, drawn, shots),
+        )
+        rows += [{"features": kind} | row for row in found]
+    result = Result(
+        protocol=scenes.protocol,
+        classes=scenes.classes,
+        metric="f1_macro",
+        audit=audit(model, scenes.evidence, sensor_names(config.sensor, config.data)),
+        results=with_differences(rows),
+        details={
+            "test_pixels": sum(int(region.known.sum()) for region in scenes.test),
+            "level": scenes.level_for(model),
+        },
+    )
+    return Outcome(result)
