@@ -87,14 +87,16 @@ def test_onnx_runtime_reproduces_every_map_from_an_slc_that_is_off_centre(export
 
 def test_a_convnet_keeps_a_fixed_level_and_a_wrong_graph_is_not_written(export, monkeypatch):
     model, image = tiny_model(CONVNET | {"channels": 3}), np.abs(slc(2, 16, 16, 30))
-    path = export(model, "m.onnx", "--level", 5, "--channels", 2, "--json").json["path"]
+    path = export(model, "m.onnx", "--level", 5, "--channels", 2, "--size", 16, "--json").json[
+        "path"
+    ]
     found = run_onnx(path, image[None])["embedding"][0]
     np.testing.assert_allclose(found, model.embed(image, level=5), 0, 1e-4)
     assert np.abs(found - model.embed(image)).max() > 1e-3
 
     monkeypatch.setattr(onnx_file, "_convert", lambda _: onnx_file.onnx.load(path))
     with pytest.raises(ModelError, match="ONNX Runtime differs"):
-        onnx_file.export_onnx(model, f"{path}.2", channels=2, level=6)
+        onnx_file.export_onnx(model, f"{path}.2", (16, 16), channels=2, level=6)
     assert not onnx_file.storage.exists(f"{path}.2")
 
 

@@ -34,6 +34,8 @@ class Network(nn.Module):
     """The keys that `predict` gives."""
     reads_phase: bool = False
     """True if complex pixels tell the network more than their amplitude does."""
+    is_continuous: bool = True
+    """False if a rounding error can change an output by a step, as at a forest's threshold."""
     tile: int = 1024
     """The largest side that it should be shown at once. Attention over a whole image wants less."""
 

@@ -26,7 +26,7 @@ Transition = tuple[float, float]
 """(spread, extra): P(x | x') = spread + extra if x = x', and spread otherwise."""
 
 
-def _transition(keep: float, classes: int) -> Transition:
+def transition(keep: float, classes: int) -> Transition:
     spread = (1 - keep) / (classes - 1)
     return spread, keep - spread
 
@@ -53,7 +53,7 @@ def marginals(
     _check(evidence, prior)
     if (classes := len(prior)) == 1:
         return [np.ones(level.shape, np.float32) for level in evidence]
-    across_levels, along_scans = _transition(theta, classes), _transition(psi, classes)
+    across_levels, along_scans = transition(theta, classes), transition(psi, classes)
 
     priors = [np.asarray(prior, np.float64)]
     for _ in evidence[1:]:

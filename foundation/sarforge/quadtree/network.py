@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from sarforge.errors import ModelError
 from sarforge.models.adapted import Adapted, AdaptedConfig
+from sarforge.quadtree import traced
 from sarforge.quadtree.forest import Forest
+from sarforge.quadtree.observations import observe_batch
 from sarforge.quadtree.refiner import OUTPUTS, Refiner, RefinerInfo
 
 _ARRAYS = {
@@ -51,7 +53,7 @@ class ForestBuffers(nn.Module):
 class QuadtreeModel(Adapted):
     Config = QuadtreeModelConfig
     config: QuadtreeModelConfig
-    outputs = OUTPUTS
+    outputs, is_continuous = OUTPUTS, False
 
     def __init__(self, config: QuadtreeModelConfig) -> None:
         super().__init__(config)
@@ -59,6 +61,7 @@ class QuadtreeModel(Adapted):
         self.head = nn.ModuleList(
             ForestBuffers(config.trees, nodes, classes) for nodes in config.nodes
         )
+        self._refiner: Refiner | None = None
 
     def hold(self, refiner: Refiner) -> None:
         for buffers, forest in zip(self.head, refiner.forests, strict=True):
@@ -66,6 +69,9 @@ class QuadtreeModel(Adapted):
             buffers.load_state_dict({n: torch.from_numpy(array) for n, array in arrays.items()})
 
     def refiner(self) -> Refiner:
+        """From the buffers. While they are being traced they hold no values, so it is the last."""
+        if self._refiner and torch.compiler.is_exporting():
+            return self._refiner
         try:
             forests = [
                 Forest(width, *(buffers.get_buffer(name).cpu().numpy() for name in _ARRAYS))
@@ -73,10 +79,14 @@ class QuadtreeModel(Adapted):
             ]
         except ValueError as error:
             raise ModelError(f"The model's forests are damaged ({error}).") from None
-        return Refiner(self.config.refiner, forests)
+        self._refiner = Refiner(self.config.refiner, forests)
+        return self._refiner
 
     def predict(self, pixels: Tensor) -> dict[str, Tensor]:
-        predictor = self.refiner().predictor(self.backbone)
-        images = (pixels if self.reads_phase else pixels.abs()).cpu().numpy()
-        each = np.stack([predictor(image)["probabilities"] for image in images])
+        refiner, pixels = self.refiner(), pixels if self.reads_phase else pixels.abs()
+        if torch.compiler.is_exporting():
+            observed = observe_batch(self.backbone, pixels, len(refiner.forests))
+            return {"probabilities": traced.probabilities(refiner, observed)}
+        predictor = refiner.predictor(self.backbone)
+        each = np.stack([predictor(image)["probabilities"] for image in pixels.cpu().numpy()])
         return {"probabilities": torch.from_numpy(each).to(pixels.device)}

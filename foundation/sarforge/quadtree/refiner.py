@@ -26,7 +26,7 @@ from sarforge.version import VERSION
 
 FORMAT_VERSION = 2
 OUTPUTS = ("probabilities",)
-_SMOOTHING = 0.01
+SMOOTHING = 0.01
 """The share of the prior in a site's evidence, since a forest's zero would be a veto."""
 
 
@@ -108,9 +108,9 @@ class Refiner:
         """P(x_s | y_s) of the learned classes at each level, from what `observe` gives."""
         if tuple(sites.shape[-1] for sites in observed) != self.info.widths:
             raise ModelError("The refiner does not fit this model's activations. Fit it again.")
-        floor = _SMOOTHING * np.array(self.info.prior, np.float32)[self.learned]
+        floor = SMOOTHING * np.array(self.info.prior, np.float32)[self.learned]
         levels = zip(self.forests, observed, strict=True)
-        return [(1 - _SMOOTHING) * forest(sites) + floor for forest, sites in levels]
+        return [(1 - SMOOTHING) * forest(sites) + floor for forest, sites in levels]
 
     def infer(self, evidence: Sequence[np.ndarray]) -> np.ndarray:
         """(classes, rows, cols) P(x_s | Y) at the leaves."""

@@ -177,7 +177,7 @@ def export(
         Format | None, typer.Option("--format", help="By default, what --out suggests.")
     ] = None,
     size: Annotated[
-        str | None, typer.Option(metavar="ROWSxCOLS", help="ONNX. By default, that of training.")
+        str | None, typer.Option(metavar="ROWSxCOLS", help="ONNX. By default, any size.")
     ] = None,
     channels: Annotated[int | None, typer.Option(help="ONNX. Polarisations of the input.")] = None,
     output: Annotated[

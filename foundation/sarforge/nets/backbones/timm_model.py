@@ -79,13 +79,15 @@ class TimmModel(Network):
         picture = self._picture(pixels)
         maps = self._maps(picture)
         # The deepest map of the resolution nearest to each stride.
+        by_factor = {max(1, int(picture.shape[2] // level.shape[2])): level for level in maps}
         nearest = (
-            min(reversed(maps), key=lambda m: abs(math.log(picture.shape[2] / m.shape[2] / stride)))
+            by_factor[min(reversed(by_factor), key=lambda factor: abs(math.log(factor / stride)))]
             for stride in self.strides
         )
+        sizes = ([side // stride for side in pixels.shape[2:]] for stride in self.strides)
         return [
-            F.interpolate(level, [side // stride for side in pixels.shape[2:]], mode="area")
-            for level, stride in zip(nearest, self.strides, strict=True)
+            level if list(level.shape[2:]) == size else F.interpolate(level, size, mode="area")
+            for level, size in zip(nearest, sizes, strict=True)
         ]
 
     def embed(self, pixels: Tensor) -> Tensor:

@@ -11,6 +11,17 @@ from sarforge.nets.layers.batch_norm import use_global_batch_norm
 _BINS = (1, 2, 3, 6)
 
 
+def _bin_means(maps: Tensor, bins: int) -> Tensor:
+    """Adaptive average pooling. ONNX has none for maps of any size, and gets it as two products."""
+    if not torch.compiler.is_exporting():
+        return F.adaptive_avg_pool2d(maps, bins)
+    for size in maps.shape[:1:-1]:
+        cells, edges = torch.arange(size)[:, None] * bins, torch.arange(bins) * size
+        inside = ((cells + bins > edges) & (cells < edges + size)).to(maps)
+        maps = (maps @ (inside / inside.sum(0))).mT
+    return maps
+
+
 class _Dilated(Segmenter):
     default_resnet, default_stages, output_stride = "resnet50", 4, 8
 
@@ -38,7 +49,7 @@ class PspNet(_Dilated):
     def coarse_logits(self, maps: list[Tensor]) -> Tensor:
         high = maps[-1]
         context = [
-            resized(branch(F.adaptive_avg_pool2d(high, bins)), high)
+            resized(branch(_bin_means(high, bins)), high)
             for branch, bins in zip(self.branches, _BINS, strict=True)
         ]
         return self.head(torch.cat([high, *context], 1))

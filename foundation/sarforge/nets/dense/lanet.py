@@ -28,7 +28,7 @@ class Attention(nn.Module):
             return features + features * self._gate(guide.mean((2, 3), keepdim=True))
         rows, cols = features.shape[2:]
         gate = self._gate(F.avg_pool2d(guide, self.window, ceil_mode=True))
-        factor = self.window * rows // guide.shape[2]
+        factor = self.window * int(rows // guide.shape[2])
         gate = F.interpolate(gate, scale_factor=factor, mode="bilinear")
         return features + features * gate[..., :rows, :cols]
 
