@@ -114,7 +114,7 @@ def describe_failure(error: Exception, nodes: dict[int, str]) -> str:
     worker = f"worker {rank} on {nodes.get(rank, 'an unknown node')}"
     if dead:
         detail = str(failures[rank].health_check_failure)  # type: ignore[attr-defined]
-        return f"{worker} died ({_last_line(detail)})"
+        return f"{worker} died ({_last_line(detail.partition(' Some common causes')[0])})"
     return f"{worker} raised {type(failures[rank]).__name__}: {_last_line(str(failures[rank]))}"
 
 
