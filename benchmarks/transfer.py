@@ -26,14 +26,16 @@ from sarforge_platform.train.launch import pretrain
 RECIPE = "safe-general-cpu"
 _SHORT = "train.steps=600"
 _LARGE = "stem: [24, 48, 96, 192], stem_depth: [1, 1], width: 192, depth: 2, decoder: 96"
+EMBEDDINGS = {"one-orientation": {"orientations": 1}, "no-layout": {"layout": 0.0}}
+"""Settings that play no part in training, so these runs take the first seed's weights."""
 STUDIES: dict[str, dict[str, list[str]]] = {
     "headline": {f"seed-{seed}": [f"train.seed={seed}"] for seed in range(3)},
     "imagenet": {
-        "from-imagenet": ["train.init=timm:tf_efficientnet_lite0:{weights}", "train.steps=800"]
+        "from-imagenet": ["train.init=timm:tf_efficientnet_lite0:{weights}", "train.steps=700"]
     },
     "curve": {
         "short": [_SHORT],
-        "large": [f"method.network={{{_LARGE}}}", "train.steps=12000"],
+        "large": [f"method.network={{{_LARGE}}}", "train.steps=5000"],
     },
     "ablation": {
         "short": [_SHORT],
@@ -42,6 +44,7 @@ STUDIES: dict[str, dict[str, list[str]]] = {
         "same-channel": [_SHORT, "method.views.teacher_channel=same"],
         "no-transformer": [_SHORT, "method.network.depth=0"],
     },
+    "embedding": {name: [] for name in EMBEDDINGS},
 }
 """The overrides of each run. The curve's middle point is the headline."""
 DENSE = ("San Francisco", "KOMPSAT-5", "OMBRIA", "City")
@@ -50,6 +53,12 @@ Scores = dict[str, dict[str, np.ndarray]]
 
 
 def train(name: str, overrides: Sequence[str], shards: Path, out: Path) -> None:
+    if name in EMBEDDINGS:
+        if not (out / name).exists():
+            model = sarforge.load(out / "seed-0")
+            model.info.network |= EMBEDDINGS[name]
+            model.save(out / name)
+        return
     saved, start = out / f"{name}.minutes", time.process_time()
     if not saved.exists():
         pretrain(load_recipe(RECIPE, ["cluster.workers=0", *overrides]), shards, out / name)

@@ -18,7 +18,7 @@ def speckle(*shape):
 
 def test_any_size_gives_maps_to_stride_4_and_an_embedding(model):
     maps = model.features(speckle(37, 90), level=1)
-    assert [m.shape for m in maps] == [(16, 10, 23), (16, 5, 12), (8, 3, 6)]
+    assert [m.shape for m in maps] == [(48, 10, 23), (48, 5, 12), (48, 3, 6)]
     assert model.embed(speckle(25, 90), level=1).shape == model.embed(speckle(32, 32), 1).shape
 
 

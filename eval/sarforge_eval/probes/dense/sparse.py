@@ -69,7 +69,8 @@ def draw_pixels(scenes: SceneSet, shots: int, draws: int, seed: int) -> np.ndarr
 
 def _at_pixels(features: Features, stride: int, scenes: SceneSet, drawn: np.ndarray) -> np.ndarray:
     """The features of each drawn pixel, interpolated as the logits of the test regions are."""
-    flat, found = drawn.reshape(-1, 4), {}
+    flat = drawn.reshape(-1, 4)
+    found: dict[int, np.ndarray] = {}
     regions = np.unique(flat[:, 0])
     with progress("Features of the labelled pixels", len(regions)) as update:
         for done, index in enumerate(regions, 1):

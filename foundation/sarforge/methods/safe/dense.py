@@ -8,12 +8,10 @@ from torch import Tensor, nn
 from sarforge.core.distributed import all_mean
 from sarforge.core.rng import SampleRng
 from sarforge.core.settings import Settings
-from sarforge.nets.backbones.pyramid_vit import Encoded, PyramidVit
 from sarforge.nets.layers.mlp import mlp
 
 _SCALES_CELLS = (0.6, 2.0)
 _BINS, _DARKEST, _BRIGHTEST = 10, 0.12, 0.55  # 13 dB under and over the level
-STATISTICS = 5 * len(_SCALES_CELLS) + _BINS
 _CELL_WIDTH = 64
 
 
@@ -43,7 +41,7 @@ def _cell_means(maps: Tensor) -> Tensor:
 
 
 def local_statistics(image: Tensor) -> Tensor:
-    """(batch, channels, STATISTICS, side / 4, side / 4) of square log images.
+    """(batch, channels, 20, side / 4, side / 4) of square log images.
 
     At two scales: the mean, and the logarithms of the deviation, the roughness and the gradient
     along each axis, which on a log image is a ratio. Then a soft histogram of the cell's mean.
@@ -79,23 +77,17 @@ def nearby_places(side: int, config: DenseConfig, draws: SampleRng) -> tuple[Ten
     return first, 1 - (1 - moved.abs()).abs()
 
 
-class DenseHeads(nn.Module):
-    """Used in training alone."""
+class CellHead(nn.Module):
+    """Projects cells for the InfoNCE term. It is used in training alone."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.cells = nn.Sequential(*mlp([width, 2 * _CELL_WIDTH, _CELL_WIDTH]))
-        self.statistics = nn.Conv2d(width, 2 * STATISTICS, 1)
+        self.mlp = nn.Sequential(*mlp([width, 2 * _CELL_WIDTH, _CELL_WIDTH]))
 
-    def match(self, network: PyramidVit, encoded: Encoded, places: Tensor) -> tuple[Tensor, Tensor]:
-        """The decoded stride-8 map, and float32 unit vectors of its cells at `places`."""
-        decoded = network.to_stride_8(encoded.tokens, encoded.stem[1])
-        side = decoded.shape[2]
+    def forward(self, maps: Tensor, places: Tensor) -> Tensor:
+        """(batch × cells, width) float32 unit vectors of square `maps` at `places`."""
+        side = maps.shape[2]
         row, col = (places * side).long().clamp_max(side - 1).unbind(2)
-        index = (row * side + col)[..., None].expand(-1, -1, decoded.shape[1])
-        cells = decoded.flatten(2).transpose(1, 2).gather(1, index).flatten(0, 1)
-        return decoded, F.normalize(self.cells(cells).float())
-
-    def predict(self, network: PyramidVit, encoded: Encoded, decoded: Tensor) -> Tensor:
-        """float32 estimates of `statistics_targets`: of the image seen, then of its pair."""
-        return self.statistics(network.to_stride_4(decoded, encoded.stem[0])).float()
+        index = (row * side + col)[..., None].expand(-1, -1, maps.shape[1])
+        cells = maps.flatten(2).transpose(1, 2).gather(1, index).flatten(0, 1)
+        return F.normalize(self.mlp(cells).float())

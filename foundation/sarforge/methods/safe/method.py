@@ -20,7 +20,7 @@ from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.losses import prototypes
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
-from sarforge.methods.safe.dense import DenseConfig, DenseHeads, nearby_places, statistics_targets
+from sarforge.methods.safe.dense import CellHead, DenseConfig, nearby_places, statistics_targets
 from sarforge.methods.safe.neighbours import NeighbourGraph, NeighboursConfig
 from sarforge.nets.backbones.convnet import ConvNet, ConvNetConfig
 from sarforge.nets.backbones.pyramid_vit import PyramidVit, PyramidVitConfig
@@ -93,7 +93,7 @@ class _Branch(nn.Module):
         network = config.network
         self.encoder: Vit | ConvNet | PyramidVit
         if isinstance(network, PyramidVitConfig):
-            self.encoder, self.dense = PyramidVit(network), DenseHeads(network.decoder)
+            self.encoder, self.cells = PyramidVit(network), CellHead(network.decoder)
         else:
             self.encoder = Vit(network) if isinstance(network, VitConfig) else ConvNet(network)
         widths = [self.encoder.width, *config.head]
@@ -182,11 +182,12 @@ class Safe(Method):
                 statistics = statistics_targets(pair)
             places, nearby = nearby_places(config.views.global_size, dense, draws)
             seen = teacher.encode(views.teacher)
-            _, wanted_cells = self.teacher.dense.match(teacher, seen, nearby)
+            wanted_map = teacher.to_stride_8(seen.tokens, seen.stem[1])
+            wanted_cells = self.teacher.cells(wanted_map, nearby)
             wanted_parts = teacher.describe(seen)
         encoded = student.encode(views.student["global 1"], draws, config.views.token_drop)
-        decoded, cells = self.student.dense.match(student, encoded, places)
-        predicted = self.student.dense.predict(student, encoded, decoded)
+        middle, fine = student.decode(encoded)
+        cells, predicted = self.student.cells(middle, places), student.statistics(fine).float()
         parts = student.describe(encoded)
         with in_float32:
             student.watch_parts(parts, wanted_parts)

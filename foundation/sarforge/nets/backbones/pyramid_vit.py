@@ -18,6 +18,8 @@ from sarforge.nets.layers.batch_norm import GlobalBatchNorm, use_global_batch_no
 from sarforge.nets.layers.mlp import mlp
 from sarforge.signal.scaling import LogScaling
 
+STATISTICS = 40
+"""Local statistics that the decoder predicts: 20 of the image, and 20 of another view of it."""
 _LAYOUT_WIDTH = 512
 _LEAST_BIAS = -30.0  # any lower, and a CPU slows down on subnormal weights
 
@@ -114,6 +116,7 @@ class PyramidVit(Network):
         self.norm = nn.LayerNorm(config.width)
         self.to_stride_8 = _DecoderStage(config.width, widths[1], config.decoder)
         self.to_stride_4 = _DecoderStage(config.decoder, widths[0], config.decoder)
+        self.statistics = nn.Conv2d(config.decoder, STATISTICS, 1)
         cells = (config.window // self.multiple) ** 2
         self.neck = nn.Sequential(*mlp([cells * config.width, *config.neck]))
         self.neck_whitening = Whitening(self.width, 0.001, of_differences=True)
@@ -161,12 +164,31 @@ class PyramidVit(Network):
             tokens = block(tokens, attn_mask=bias)
         return Encoded(stem, self.norm(tokens).transpose(1, 2).unflatten(2, stem[-1].shape[2:]))
 
+    def decode(self, encoded: Encoded) -> tuple[Tensor, Tensor]:
+        """The decoded maps at strides 8 and 4."""
+        middle = self.to_stride_8(encoded.tokens, encoded.stem[1])
+        return middle, self.to_stride_4(middle, encoded.stem[0])
+
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
-        """The stem's and the decoder's maps side by side at strides 4 and 8, and the tokens."""
-        (fine, middle, _), tokens = self.encode(self.config.scaling(pixels))
-        decoded = self.to_stride_8(tokens, middle)
-        finest = self.to_stride_4(decoded, fine)
-        return [torch.cat([fine, finest], 1), torch.cat([middle, decoded], 1), tokens]
+        """The decoder's last map with the statistics that it predicts, and their local means.
+
+        From a few labels these serve better than the tokens, which tell images apart more than
+        kinds of ground. The stem's finest map joins at stride 8, and a public stem's at each.
+        """
+        encoded = self.encode(self.config.scaling(pixels))
+        decoded = self.decode(encoded)[1]
+        statistics = self.statistics(decoded)
+        fine = torch.cat([decoded, statistics], 1)
+        maps = [
+            [fine],
+            [F.avg_pool2d(encoded.stem[0], 2), _local_mean(statistics, 2)],
+            [_local_mean(fine, 4)],
+        ]
+        if self.public is not None:
+            for index in (1, 2):
+                if STRIDES[index] in self.public.widths:
+                    maps[index].append(encoded.stem[index][:, self.config.stem[index + 1] :])
+        return [torch.cat(parts, 1) for parts in maps]
 
     def describe(self, encoded: Encoded) -> list[Tensor]:
         """A window's learned features, layout and texture, before their whitenings."""
@@ -211,3 +233,8 @@ class PyramidVit(Network):
 
 def _texture(stem: list[Tensor]) -> Tensor:
     return torch.cat([cells.mean((2, 3)) for cells in stem], 1)
+
+
+def _local_mean(maps: Tensor, factor: int) -> Tensor:
+    """Reduced by `factor`, and averaged over 3×3 of the new cells."""
+    return F.avg_pool2d(F.avg_pool2d(maps, factor), 3, 1, 1, count_include_pad=False)
