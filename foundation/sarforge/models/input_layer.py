@@ -1,5 +1,7 @@
 """`sarforge.data.preprocess` as a layer, for a model that takes raw pixels as a tensor."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -51,6 +53,10 @@ def _conditioned(real: Tensor, imaginary: Tensor) -> tuple[Tensor, Tensor]:
     return pixels.real, pixels.imag
 
 
+def _plane_like(images: Tensor, dtype: torch.dtype) -> Tensor:
+    return images.new_empty(images.shape[0], 1, *images.shape[2:], dtype=dtype)
+
+
 def _validity(amplitude: Tensor) -> Tensor:
     """(batch, 1, rows, cols), by the rule of `io.nodata.valid_pixels`."""
     valid = (~(amplitude <= MAX_AMPLITUDE)).sum(1, keepdim=True) == 0
@@ -58,6 +64,39 @@ def _validity(amplitude: Tensor) -> Tensor:
     if _is_eager() and (valid & (peak == 0)).sum((1, 2, 3)).max() < BORDER_RUN:
         return valid
     return valid & ~zero_border(peak, valid)
+
+
+def _is_compiled() -> bool:
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+# torch.compile calls these two operators without looking inside. Otherwise it would spend minutes
+# on their sorts and shifts, and then run them on every batch, though most have no nodata.
+_OPAQUE: dict[str, Any] = {"mutates_args": (), "tags": (torch.Tag.cudagraph_unsafe,)}
+
+
+@torch.library.custom_op("sarforge::validity", **_OPAQUE)
+def _opaque_validity(amplitude: Tensor) -> Tensor:
+    return _plane_like(amplitude, torch.bool).copy_(_validity(amplitude))
+
+
+@torch.library.custom_op("sarforge::fill_sources", **_OPAQUE)
+def _fill_sources(valid: Tensor) -> Tensor:
+    """For each pixel, the place in its flattened image of the pixel whose value it takes."""
+    places = torch.arange(valid[0].numel(), device=valid.device).view(valid[0].shape)
+    places = places.expand_as(valid)
+    return _plane_like(valid, torch.int64).copy_(places if valid.all() else filled(places, valid))
+
+
+_opaque_validity.register_fake(lambda amplitude: _plane_like(amplitude, torch.bool))
+_fill_sources.register_fake(lambda valid: _plane_like(valid, torch.int64))
+
+
+def _filled(planes: Tensor, valid: Tensor) -> Tensor:
+    if _is_compiled():
+        sources = _fill_sources(valid).expand_as(planes)
+        return planes.flatten(2).gather(2, sources.flatten(2)).view(planes.shape)
+    return planes if _is_eager() and valid.all() else filled(planes, valid)
 
 
 def _amplitude(values: Tensor) -> Tensor:
@@ -145,7 +184,7 @@ class InputLayer(nn.Module):
         `level` replaces the layer's own for this call, and may be a tensor with one for each image.
         """
         amplitude = _amplitude(real) if imaginary is None else torch.sqrt(real**2 + imaginary**2)
-        valid = _validity(amplitude)
+        valid = (_opaque_validity if _is_compiled() else _validity)(amplitude.detach())
         amplitude = torch.where(valid, amplitude, 0)
         divisor = self._level(amplitude.detach(), self.request if level is None else level)
         if imaginary is None:
@@ -156,6 +195,5 @@ class InputLayer(nn.Module):
                 planes = torch.cat(_conditioned(*parts), 1) / divisor
             else:
                 planes = torch.cat(centred(parts[0] / divisor, parts[1] / divisor), 1)
-        if not (_is_eager() and valid.all()):
-            planes = filled(planes, valid)
+        planes = _filled(planes, valid)
         return planes if imaginary is None else torch.complex(*planes.chunk(2, 1)), valid, divisor
