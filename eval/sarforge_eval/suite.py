@@ -190,7 +190,7 @@ def run_jobs(jobs: Sequence[ProbeJob]) -> Iterator[JobReport]:
 def run_suite(
     refs: Sequence[str], path: storage.Uri, out: storage.Uri | None = None
 ) -> list[JobReport]:
-    """What `sarforge eval suite` does."""
+    """Score each model on each probe of the suite at `path`, and save the results."""
     return list(run_jobs(plan_jobs(refs, read_suite(path), out)))
 
 

@@ -8,7 +8,7 @@ _DISTRIBUTIONS = {"sklearn": "scikit-learn"}
 
 
 class SarforgeError(Exception):
-    """The command line prints these without a traceback and exits with status 2."""
+    """The base of all these errors. The command line prints one and exits with status 2."""
 
 
 class ReadError(SarforgeError):

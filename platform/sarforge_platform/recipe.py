@@ -192,7 +192,7 @@ def parse_recipe(values: Mapping[str, Any], origin: str) -> Recipe:
 
 
 def load_recipe(name: storage.Uri, overrides: Iterable[str] = ()) -> Recipe:
-    """A built-in recipe or a YAML file, with `section.key=value` overrides."""
+    """Load a built-in recipe or a YAML file, and apply `section.key=value` overrides."""
     values = recipe_values(name)
     values.pop("sweep", None)  # that section is for `sarforge sweep`
     values = laid_over(values, parse_overrides(overrides))

@@ -81,16 +81,17 @@ class _Gather(torch.autograd.Function):
 
 
 def all_sum(local: Tensor) -> Tensor:
+    """Sum a tensor over all workers."""
     return _Sum.apply(local) if world_size() > 1 else local
 
 
 def all_mean(local: Tensor) -> Tensor:
-    """The mean over the global batch, from each worker's mean over its own samples."""
+    """Return the mean over the global batch, given each worker's mean over its own samples."""
     return all_sum(local * (worker_weight() / world_size())) if world_size() > 1 else local
 
 
 def all_gather(local: Tensor) -> Tensor:
-    """Every worker's rows, in the order of the global batch."""
+    """Return every worker's rows, in the order of the global batch."""
     return _Gather.apply(local) if world_size() > 1 else local
 
 

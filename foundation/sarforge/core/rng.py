@@ -21,7 +21,10 @@ def _fold(state: Tensor, bits: int) -> Tensor:
 
 
 class SampleRng:
-    """Successive calls give fresh numbers, with one row for each of the (batch,) int64 `keys`."""
+    """Random numbers for each sample of a batch, made from its (batch,) int64 `keys`.
+
+    Successive calls give fresh numbers, with one row for each sample.
+    """
 
     def __init__(self, keys: Tensor) -> None:
         self._keys = keys
@@ -48,17 +51,17 @@ class SampleRng:
         self._used += count
 
     def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
-        """(batch, *shape) float32 in [low, high)."""
+        """Draw (batch, *shape) float32 numbers from `low` up to `high`."""
         unit = self._units(math.prod(shape))
         values = unit if (low, high) == (0, 1) else low + (high - low) * unit
         return values.reshape(len(self._keys), *shape)
 
     def chance(self, probability: float, *shape: int) -> Tensor:
-        """(batch, *shape) bool."""
+        """Draw (batch, *shape) booleans, each of which is True with this probability."""
         return self.uniform(*shape) < probability
 
     def integers(self, stop: int, *shape: int) -> Tensor:
-        """(batch, *shape) int64 from 0 to `stop` − 1."""
+        """Draw (batch, *shape) int64 numbers from 0 to `stop` − 1."""
         return (self.uniform(*shape) * stop).long().clamp_(max=stop - 1)
 
     def for_copies(self, count: int) -> "SampleRng":

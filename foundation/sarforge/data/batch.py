@@ -39,10 +39,11 @@ class Batch:
         return Batch(**{name: tensor[index] for name, tensor in self._tensors().items()})
 
     def channel(self, index: int) -> "Batch":
-        """The same samples with one of their channels."""
+        """Return the same samples with only one of their channels."""
         one = slice(index, index + 1)
         despeckled = None if self.despeckled is None else self.despeckled[:, one]
         return replace(self, pixels=self.pixels[:, one], despeckled=despeckled)
 
     def to(self, device: torch.device | str) -> "Batch":
+        """Return the batch on another device."""
         return Batch(**{n: t.to(device, non_blocking=True) for n, t in self._tensors().items()})

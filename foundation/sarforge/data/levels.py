@@ -29,10 +29,14 @@ _SHORTEST_NAME = 4
 
 @dataclass(frozen=True)
 class Level:
+    """The level that was chosen for an image."""
+
     value: float
     """The amplitude that pixels are divided by."""
     source: Literal["given", "training", "pooled", "own"]
+    """Where it came from: the caller, a training sensor, all images of the call, or this one."""
     warning: str = ""
+    """Why it may be wrong. It is empty if there is no reason to doubt it."""
 
 
 def decibels(ratio: float) -> float:

@@ -122,6 +122,8 @@ class Grid:
 
 
 class Tiling(Settings):
+    """How a large image is cut into overlapping tiles, whose maps are then blended."""
+
     tile: int = Field(512, ge=_GRID, le=4096)
     """The most pixels from one tile's start to the next."""
     overlap: int = Field(32, ge=0, le=1024)

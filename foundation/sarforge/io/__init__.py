@@ -27,10 +27,10 @@ MAX_WHOLE_PIXELS = 2**31
 
 
 def read(uri: storage.Uri, **options: Any) -> SarImage:
-    """One whole image, with the values and axis order of the file.
+    """Read one whole image, with the values and axis order of the file.
 
-    `options` are the fields of `ReadOptions`. `open_scenes` reads large scenes by window.
-    Whatever the reader had to guess is logged as a warning, and kept in `SarImage.notes`.
+    `options` are the fields of `ReadOptions`. `open_scenes` reads large scenes by window. Whatever
+    the reader had to guess is logged as a warning, and kept in `SarImage.notes`.
     """
     scene, *others = open_scenes(uri, validate(ReadOptions, options, "sarforge.read"))
     if others:
@@ -51,7 +51,7 @@ def read(uri: storage.Uri, **options: Any) -> SarImage:
 
 
 def open_scenes(uri: storage.Uri, options: ReadOptions | None = None) -> list[Scene]:
-    """The scenes of one product. Their pixels stay in the file until a window is asked for."""
+    """Open the scenes of one product. Their pixels stay in the file until a window is read."""
     options = options or ReadOptions()
     return channels.choose(_open(os.fspath(uri), options), options)
 

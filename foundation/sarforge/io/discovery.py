@@ -53,6 +53,8 @@ SourceOf = Callable[[str], Source]
 
 @dataclass(frozen=True)
 class Discovery:
+    """What `discover` found, and what it passed over."""
+
     products: tuple[str, ...]
     """Sorted URIs, each for `open_scenes`: a file, a folder, or a group such as `a_{HH,HV}.tif`."""
     skipped: tuple[tuple[str, str], ...]
@@ -236,7 +238,7 @@ def _is_catalogue(uri: str) -> bool:
 
 
 def discover(sources: storage.Uri | Iterable[storage.Uri]) -> Discovery:
-    """Every product in these files, folders and STAC catalogues.
+    """Find every product in these files, folders and STAC catalogues.
 
     A file named outright is a product, unless it is a mask or the like of another that is named.
     """

@@ -28,6 +28,7 @@ class Window(NamedTuple):
 
     @property
     def slices(self) -> tuple[slice, slice]:
+        """The slices of rows and of columns that cut this window from an array."""
         return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
 
 
@@ -36,7 +37,7 @@ class Georeference:
     """Where pixels lie on the ground: an affine transform, or ground control points."""
 
     crs: str | None = None
-    """Well-known text."""
+    """The coordinate reference system, as well-known text."""
     transform: tuple[float, ...] | None = None
     """(a, b, c, d, e, f), with x = a·col + b·row + c and y = d·col + e·row + f."""
     gcps: tuple[tuple[float, float, float, float, float], ...] = ()
@@ -45,9 +46,16 @@ class Georeference:
 
 @dataclass(frozen=True, eq=False)
 class SarImage:
+    """A radar image in memory, with what is known about it.
+
+    `sarforge.read` returns one. To give a model an array that is not amplitude, wrap it, as in
+    `SarImage(array, "db", ("VV", "VH"))`.
+    """
+
     data: np.ndarray
     """(channels, rows, cols), with the values and axis order of the file; complex64 for SLC."""
     kind: PixelKind = "amplitude"
+    """What the values are: "complex", "amplitude", "intensity" or "db"."""
     polarisations: tuple[str, ...] = ()
     """A name for each channel ("HH", "HV", "VH", "VV", ...), or empty if the file gives none."""
     valid: np.ndarray | None = None
@@ -55,12 +63,15 @@ class SarImage:
     transposed: bool = False
     """True if the file's rows run along range, as in SICD. Everything else uses `oriented()`."""
     georeference: Georeference | None = None
+    """Where the pixels lie on the ground, if the file says."""
     source: str = ""
+    """The URI that it was read from."""
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    """Further facts from the file. The keys depend on the format."""
     notes: tuple[str, ...] = ()
     """What the reader decided about an ambiguous file, and on what evidence."""
     sensor: str | None = None
-    """From the product's metadata."""
+    """The sensor's name, if the product's metadata gives it."""
     range_axis: RangeAxis | None = None
     """The axis along which range runs after `oriented()`; None if unknown or geocoded."""
     spacing: tuple[float, float] | None = None
@@ -74,14 +85,15 @@ class SarImage:
 
     @property
     def is_complex(self) -> bool:
+        """True if the pixels have a phase."""
         return self.kind == "complex"
 
     def validity(self) -> np.ndarray:
-        """(rows, cols), False at every kind of nodata that `sarforge.io.nodata` knows."""
+        """Return a (rows, cols) mask that is False at nodata, zero borders included."""
         return valid_pixels(self.data, self.valid)
 
     def linear(self, valid: np.ndarray | None = None) -> np.ndarray:
-        """complex64 for SLC and float32 amplitude for every other kind; zero at nodata.
+        """Return complex64 pixels for an SLC, and otherwise float32 amplitude. Nodata is zero.
 
         `valid` is `validity()`, if the caller has it.
         """
@@ -99,13 +111,15 @@ class SarImage:
         return np.sqrt(np.maximum(data, 0)) if self.kind == "intensity" else np.abs(data)
 
     def amplitude(self) -> np.ndarray:
+        """Return the (channels, rows, cols) linear amplitude, with zeros at nodata."""
         return np.abs(self.linear())
 
     def intensity(self) -> np.ndarray:
+        """Return the (channels, rows, cols) intensity, with zeros at nodata."""
         return self.amplitude() ** 2
 
     def oriented(self) -> "SarImage":
-        """The image as models see it. A `transposed` one is turned to azimuth down the rows."""
+        """Return the image as models see it. A `transposed` one gets azimuth down the rows."""
         if not self.transposed:
             return self
         valid = None if self.valid is None else self.valid.T

@@ -11,6 +11,8 @@ from sarforge.io.polarisation import POLARISATIONS
 
 
 class ReadOptions(Settings):
+    """How to read a product. The command line has a flag for each field but `crop_origin`."""
+
     pixels: PixelKind | None = None
     """What real bands hold, unless the product's format fixes it. "complex" means I/Q pairs."""
     polarisations: tuple[str, ...] = ()

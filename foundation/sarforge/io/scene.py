@@ -27,18 +27,22 @@ class Scene:
     source: str
     """URI of the product."""
     format: str
+    """The name of the product's format."""
     shape: tuple[int, int, int]
     """(channels, rows, cols), in the file's axis order."""
     kind: PixelKind
+    """What the values are: "complex", "amplitude", "intensity" or "db"."""
     read_window: Callable[[Window], Pixels]
     """Pixels (channels, rows, cols) of a window, and its validity (rows, cols) or None."""
     part: str = ""
     """Which scene of the product this is, such as "IW1-burst3"; empty for the only one."""
     polarisations: tuple[str, ...] = ()
+    """A name for each channel, or empty if the file gives none."""
     sensor: str | None = None
-    """From the product's metadata."""
+    """The sensor's name, if the product's metadata gives it."""
     transposed: bool = False
     georeference: Georeference | None = None
+    """Where the pixels lie on the ground, if the file says."""
     tops_phase: Callable[[Window], np.ndarray] | None = None
     """The annotated TOPS ramp over a window, in radians: multiply by exp(−j·phase) to deramp."""
     calibration: Callable[[Window], np.ndarray] | None = None
@@ -90,7 +94,7 @@ class Scene:
         )
 
     def read(self, window: Window | None = None) -> SarImage:
-        """A window as stored, or the whole scene. Only the whole carries the georeference."""
+        """Read a window as it is stored, or the whole scene. Only the whole has a georeference."""
         area = window or Window(0, 0, *self.shape[1:])
         data, valid = self.read_window(area)
         noise = self.noise(area) if self.noise and self.noise_is_pending else None

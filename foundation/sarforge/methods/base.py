@@ -12,6 +12,8 @@ from sarforge.nets.base import Network
 
 
 class MethodConfig(Settings):
+    """The `method` section of a recipe. A subclass adds a field for each of its keys."""
+
     name: str
     """An entry in `sarforge.methods.METHODS`, or `module:Class` for a method of your own."""
 
@@ -21,44 +23,56 @@ class DataSummary:
     """What a method may know of its data before the first batch. Unused sensors are left out."""
 
     patch: int
-    """Side of every sample in a batch."""
+    """The side of every sample in a batch, in pixels."""
     channels: int
-    """The most that any sensor has."""
+    """The most channels that any sensor has."""
     amplitude_sensors: tuple[str, ...] = ()
     """Names of the sensors that have no phase."""
     leaks: Mapping[str, float] = field(default_factory=dict)
+    """The correlation between real and imaginary parts, for each complex sensor."""
     layers: tuple[str, ...] = ()
     """Which of "despeckled", "mask" and "height" any sample has, and so every batch."""
     classes: tuple[str, ...] = ()
+    """The name of each class of the masks, by index."""
     class_pixels: tuple[int, ...] = ()
+    """The number of labelled pixels of each class."""
     range_axis: str | None = None
-    """"rows" or "cols": that of most samples whose sensor records one."""
+    """The axis, "rows" or "cols", along which range runs in most samples that record it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Losses:
-    """Scalars under the same names at every step and on every worker. The trainer logs them all."""
+    """What a method returns for a batch. The trainer logs all of it.
+
+    Each value is a scalar, and has the same name at every step and on every worker.
+    """
 
     terms: Mapping[str, Tensor]
+    """The loss terms by name, before they are weighted."""
     weights: Mapping[str, float] = field(default_factory=dict)
     """The λ of each term; 1 if not given."""
     diagnostics: Mapping[str, Tensor] = field(default_factory=dict)
-    """ "prototype_use" (0 to 1) and "effective_rank" also drive the trainer's collapse warning."""
+    """Figures that are only logged. The trainer warns of collapse if "prototype_use" (0 to 1) or
+    "effective_rank" is among them and stays low.
+    """
 
     def total(self) -> Tensor:
+        """Return the weighted sum of the terms, which the trainer minimises."""
         first, *rest = (self.weights.get(name, 1.0) * term for name, term in self.terms.items())
         return sum(rest, first)
 
 
 class Method(nn.Module):
-    """Written for one device. `sarforge.core.distributed` says how a term may span workers.
+    """A way to train: a module that turns a batch into named loss terms.
 
+    It is written for one device, and `sarforge.core.distributed` says how a term may span workers.
     A subclass is built as `Subclass(config, data)`, and raises `DataError` there if the data does
     not suit it. It draws random numbers from `SampleRng(batch.keys)` alone, and keeps all of its
     state in parameters and buffers that are equal on every worker.
     """
 
     Config: ClassVar[type[MethodConfig]]
+    """The class of the recipe's `method` section."""
     has_idle_parameters = False
     """True if a step can leave parameters without a gradient. The optimiser then skips them."""
     wants_diagnostics = True
@@ -71,27 +85,28 @@ class Method(nn.Module):
     """
 
     def forward(self, batch: Batch) -> Losses:
+        """Compute the loss terms of this worker's share of a step."""
         raise NotImplementedError
 
     def frozen(self) -> Network:
-        """The part that goes into the checkpoint. Its `config.channels` also shapes the batches."""
+        """Return the network for the checkpoint. Its `config.channels` also shapes the batches."""
         raise NotImplementedError
 
     def warm_start_targets(self) -> list[Network]:
-        """The networks that take the weights of `train.init`."""
+        """Return the networks that take the weights of `train.init`."""
         return [self.frozen()]
 
     def rate_factors(self) -> dict[str, float]:
-        """What multiplies the learning rate of the parameters whose names start with each key."""
+        """Return factors for the learning rate, by the start of a parameter's name."""
         return {}
 
     def after_step(self, progress: float) -> None:
         """Called after each optimiser step, with the share of the run that is done."""
 
     def blocks(self) -> list[nn.Module]:
-        """Large repeated parts: the units of activation checkpointing and of FSDP."""
+        """Return the large repeated parts, for activation checkpointing and FSDP."""
         return []
 
     def previews(self, batch: Batch) -> dict[str, Tensor]:
-        """Named (batch, rows, cols) log images of what the method sees, for the report."""
+        """Return named (batch, rows, cols) log images of what the method sees, for the report."""
         return {}

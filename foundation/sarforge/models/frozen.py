@@ -49,18 +49,25 @@ def preprocessor_of(network: Network, info: ModelInfo) -> Preprocessor:
 
 
 class FrozenModel:
-    """Takes images as `sarforge.read` returns them, of any size and gain, and returns numpy arrays.
+    """A trained model with its preprocessing, as `sarforge.load` returns it.
+
+    Its methods take images as `sarforge.read` returns them, or arrays of amplitude or complex
+    pixels, of any size and gain. They return NumPy arrays.
 
     Channels are put in the order of training, and pixels are divided by a level. `level` is by
     default that of the training sensor where the gain fits it, and otherwise one for all images of
     the call, with a warning. It may also be an amplitude, a training sensor's name, "training",
-    "pooled" or "own". A one-channel network sees each polarisation on its own, and `join` says how
-    their features combine.
+    "pooled" or "own".
+
+    A one-channel network sees each polarisation on its own. `join` says whether their features are
+    then averaged ("mean") or put side by side ("concat").
     """
 
     def __init__(self, network: Network, info: ModelInfo, fingerprints: bytes = b"") -> None:
         self.network = network.eval().requires_grad_(False)
+        """The network without its preprocessing. To train it, use `sarforge.backbone`."""
         self.info = info
+        """What the checkpoint records of the model and its training."""
         self.fingerprints = fingerprints
 
     @property
@@ -68,14 +75,16 @@ class FrozenModel:
         return next(self.network.parameters()).device
 
     def to(self, device: torch.device | str) -> "FrozenModel":
+        """Move the model to a device, and return it."""
         self.network.to(device)
         return self
 
     def save(self, uri: storage.Uri) -> None:
+        """Write the model as a checkpoint, in a folder or an object store."""
         write_checkpoint(uri, Checkpoint(self.info, self.network.state_dict(), self.fingerprints))
 
     def untrained(self, seed: int = 0) -> "FrozenModel":
-        """The same network with fresh weights: the control for every probe."""
+        """Return the same network with fresh weights, which is the control for every probe."""
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
             network = build_network(self.info.network)
@@ -89,7 +98,7 @@ class FrozenModel:
         return preprocessor_of(self.network, self.info)
 
     def levels(self, images: Sequence[Image], level: LevelRequest = None) -> list[Level]:
-        """What each image is divided by when they come in one call, and why."""
+        """Return what each image is divided by when they come in one call, and why."""
         ordered = [self.preprocessor.ordered(as_image(image)) for image in images]
         return self.preprocessor.levels_of(ordered, level)
 
@@ -121,14 +130,17 @@ class FrozenModel:
     def despeckle(
         self, image: Image, level: LevelRequest = None, tiling: Tiling | None = None
     ) -> np.ndarray:
-        """(channels, rows, cols) reflectivity of an SLC, in its intensity units; NaN at nodata."""
+        """Estimate the reflectivity of a complex image.
+
+        The result is (channels, rows, cols) in the image's intensity units, and NaN at nodata.
+        """
         maps.check_despeckles(self.network)
         return self._tiled(as_image(image), ["reflectivity"], level, tiling)["reflectivity"]
 
     def predict(
         self, image: Image, level: LevelRequest = None, tiling: Tiling | None = None
     ) -> dict[str, np.ndarray]:
-        """A (depth, rows, cols) map for each of `network.outputs`; NaN at nodata.
+        """Return a (depth, rows, cols) map for each of `network.outputs`, with NaN at nodata.
 
         An amplitude-only image gets no "reflectivity". A classifier of chips gives no map, but
         (classes,) "class_probabilities".
@@ -141,7 +153,7 @@ class FrozenModel:
 
     @torch.no_grad()
     def classify(self, chips: Sequence[Image], level: LevelRequest = None) -> np.ndarray:
-        """(chips, classes) probabilities, in the order of `info.classes`."""
+        """Return the (chips, classes) probabilities of chips, in the order of `info.classes`."""
         if not isinstance(network := self.network, ChipModel):
             raise ModelError(
                 f"This {network.config.name} model does not classify chips. "
@@ -163,13 +175,16 @@ class FrozenModel:
         return assembled(blocks, scene.shape[1:])
 
     def embed(self, image: Image, level: LevelRequest = None, join: Join = "mean") -> np.ndarray:
-        """One (features,) vector: of the central `network.embedded_side`², if that is set."""
+        """Describe an image by one (features,) vector.
+
+        If `network.embedded_side` is set, it describes mainly the central square of that side.
+        """
         return self.embed_many([image], level, join)[0]
 
     def embed_many(
         self, images: Sequence[Image], level: LevelRequest = None, join: Join = "mean"
     ) -> np.ndarray:
-        """(images, features), computed in batches. The images share a level; sizes may differ."""
+        """Return (images, features) embeddings. The images share a level; sizes may differ."""
         ordered = [self.preprocessor.ordered(as_image(image)) for image in images]
         levels = self.preprocessor.levels_of(ordered, level)
         pixels = (measure(i).levelled(at.value) for i, at in zip(ordered, levels, strict=True))
@@ -200,9 +215,10 @@ class FrozenModel:
     def features(
         self, image: Image, level: LevelRequest = None, join: Join = "mean"
     ) -> list[np.ndarray]:
-        """A (features, ⌈rows / stride⌉, ⌈cols / stride⌉) map for each of `network.strides`.
+        """Return a feature map for each of `network.strides`.
 
-        Cell i describes pixels stride·i to stride·(i + 1) − 1, in the file's axis order.
+        Each is (features, ⌈rows / stride⌉, ⌈cols / stride⌉), in the file's axis order. Cell i
+        describes pixels stride·i to stride·(i + 1) − 1.
         """
         image = as_image(image)
         pixels = torch.from_numpy(self.levelled(image, level)).to(self.device)

@@ -21,19 +21,24 @@ class TrainingData(BaseModel):
 
 
 class ModelInfo(BaseModel):
-    """The content of config.json."""
+    """What a checkpoint's config.json records of the model and its training."""
 
     format_version: int = FORMAT_VERSION
+    """The version of the checkpoint's format."""
     network: dict[str, Any]
     """The network's config, log scaling included."""
     level_rule: str = "geometric-mean-amplitude"
     """What pixels are divided by before the network sees them."""
     method: str
+    """The name of the method that trained it."""
     patch: int | None = None
     """Side of the images that the network saw in training."""
     classes: tuple[str, ...] = ()
+    """The name of each class that it predicts, by index."""
     steps: int = 0
+    """The number of optimiser steps in its run."""
     recipe: dict[str, Any] = {}
+    """The recipe of its run, with every key resolved."""
     data: tuple[TrainingData, ...] = ()
     """All it was trained on, a warm start's data first."""
     data_is_known: bool = True
@@ -45,5 +50,6 @@ class ModelInfo(BaseModel):
     evaluations: tuple[dict[str, Any], ...] = ()
     """Scores that belong to these weights, such as a head's held-out score, as the card shows."""
     code_version: str = VERSION
+    """The release of SARForge that wrote it."""
     sha256: dict[str, str] = {}
-    """Of the weights and the fingerprints, by file name."""
+    """The checksums of the weights and the fingerprints, by file name."""

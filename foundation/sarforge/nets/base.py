@@ -11,19 +11,26 @@ CLASS_PROBABILITIES = "class_probabilities"
 
 
 class NetworkConfig(Settings):
+    """All that is needed to build a network again. A checkpoint saves it as JSON."""
+
     name: str
-    """The network's entry in `sarforge.nets.NETWORKS`."""
+    """The network's entry in `sarforge.nets.NETWORKS`, or the name of its entry point."""
     channels: int = Field(1, ge=1, le=64)
-    """With 1, each polarisation goes through on its own. With more, they go through together."""
+    """The input's channels. With 1, each polarisation goes through on its own."""
 
 
 class Network(nn.Module):
-    """Takes `pixels` of (batch, channels, rows, cols): complex64 or float32 amplitude, divided by
-    their level. Log scaling is the network's own business, so it travels with the weights.
+    """A network that a checkpoint can hold. A subclass is built as `Subclass(config)`.
+
+    Its methods take (batch, channels, rows, cols) `pixels`: complex64 or float32 amplitude, divided
+    by their level. The network takes the logarithm itself, so that its scaling travels with its
+    weights.
     """
 
     Config: ClassVar[type[NetworkConfig]]
+    """The class of its config."""
     config: NetworkConfig
+    """The config that it was built from. A subclass must set it."""
     multiple: int = 1
     """Rows and columns must be multiples of this."""
     strides: tuple[int, ...] = ()
@@ -40,7 +47,7 @@ class Network(nn.Module):
     """The largest side that it should be shown at once. Attention over a whole image wants less."""
 
     def forward(self, pixels: Tensor) -> list[Tensor]:
-        """The maps of `pyramid`."""
+        """Return the maps of `pyramid`."""
         return self.pyramid(pixels)
 
     def first_centre(self, stride: int) -> float:
@@ -52,11 +59,11 @@ class Network(nn.Module):
         return (stride - 1) / 2
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
-        """A (batch, features, rows / stride, cols / stride) map for each of `strides`."""
+        """Return a (batch, features, rows / stride, cols / stride) map for each of `strides`."""
         raise NotImplementedError
 
     def embed(self, pixels: Tensor) -> Tensor:
-        """(batch, features)."""
+        """Return a (batch, features) vector for each image."""
         return self.pyramid(pixels)[-1].mean((2, 3))
 
     def predict(self, pixels: Tensor) -> dict[str, Tensor]:

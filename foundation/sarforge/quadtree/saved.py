@@ -30,6 +30,8 @@ def encode_refiner(refiner: Refiner) -> bytes:
 
 
 def read_refiner(uri: storage.Uri) -> Refiner:
+    """Load and verify a quadtree model that `sarforge eval segment --refine quadtree` saved."""
+
     def damaged(cause: object) -> ModelError:
         return ModelError(
             f"{storage.redact(uri)}: damaged, or not a refiner ({cause}). "

@@ -29,18 +29,22 @@ Files = dict[str, np.ndarray]
 
 
 class SimulateOptions(Settings):
-    """A count of 0 leaves its folder out."""
+    """How much of each kind of data to simulate. A count of 0 leaves its folder out."""
 
     seed: int = Field(0, ge=0)
+    """The same seed gives the same files."""
     scenes: int = Field(2, ge=0, le=10_000)
     """Unlabelled scenes of each sensor."""
     scene_size: int = Field(384, ge=32, le=4096)
+    """The side of each of those scenes, in pixels."""
     targets: int = Field(120, ge=0, le=100_000)
     """Training chips of each class. The test split has a third as many."""
     chip_size: int = Field(64, ge=32, le=512)
+    """The side of the chips of targets, shapes and objects, in pixels."""
     cities: int = Field(8, ge=0, le=10_000)
     """Training scenes. Validation and test each have a quarter as many."""
     city_size: int = Field(256, ge=32, le=4096)
+    """The side of each of those scenes, in pixels."""
     land_cover: bool = False
     """Masks hold five classes instead of 0 and 1 for buildings."""
     shapes: int = Field(0, ge=0, le=10_000)

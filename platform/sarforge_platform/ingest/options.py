@@ -16,6 +16,8 @@ MAX_SENSOR_NAME = 100
 
 
 class IngestOptions(Settings):
+    """The settings of an ingest. Each matches a flag of `sarforge ingest`."""
+
     sensor: str | None = None
     """One name for all the scenes. By default it comes from metadata, else from folder names."""
     tile: int = Field(default=128, ge=MIN_SIDE, le=4096)
@@ -33,12 +35,15 @@ class IngestOptions(Settings):
     mask_nodata: tuple[str, ...] = ()
     """Mask values that mean unlabelled."""
     height_nodata: float | None = None
+    """The height that means unknown."""
     attribute: str | None = None
-    """Of the shapes in `masks`, the one that holds the class."""
+    """The attribute that holds the class, if `masks` is a file of shapes."""
     background: str | None = None
     """The class of the pixels outside every shape. By default they have no label."""
     height_attribute: str | None = None
+    """The attribute that holds the height, if `heights` is a file of shapes."""
     height_background: str | None = None
+    """The height of the pixels outside every shape. By default it is unknown."""
     condition: bool = True
     """Deramp, centre and symmetrise complex tiles."""
     shard_mb: float = Field(default=24, gt=0, le=256)

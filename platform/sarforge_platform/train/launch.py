@@ -32,15 +32,22 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RunSummary:
+    """Where a run stands when `pretrain` returns."""
+
     out: str
+    """The URI of the run's folder."""
     model: str | None
     """URI of the frozen checkpoint; None if the run was paused before its end."""
     step: int
+    """The last step that was logged."""
     steps: int
+    """The number of steps in the whole run."""
     metrics: dict[str, Any]
     """The last value of each logged figure."""
     collapsed: bool
+    """True if the last diagnostics suggest that the features have collapsed."""
     bad_shards: tuple[str, ...]
+    """A line on each damaged shard that another stood in for."""
 
 
 def summarise(out: storage.Uri) -> RunSummary:

@@ -40,13 +40,18 @@ class ConvStages(nn.ModuleList):
 
 
 class ConvNetConfig(EncoderConfig):
+    """The settings of a `ConvNet`."""
+
     name: Literal["convnet"] = "convnet"
     widths: tuple[PositiveInt, ...] = Field((16, 32, 64, 128, 128), min_length=1)
+    """The width of each convolution. The first, and each wider one, halves the resolution."""
     pooling: Literal["mean", "grid"] = "mean"
     """The mean of the last map, or its cells over `window` side by side."""
 
 
 class ConvNet(Encoder):
+    """A plain convolutional encoder. It gives a map for each of its resolutions."""
+
     Config = ConvNetConfig
     config: ConvNetConfig
 
