@@ -23,7 +23,7 @@ from sarforge.data.tiling import even_windows
 from sarforge.io.labels import open_label
 from sarforge_eval.metrics.classes import class_scores, confusion_matrix
 
-CHIP = 64
+CHIP = 128
 
 
 def run(*arguments: object) -> dict:
@@ -70,19 +70,17 @@ def water(model: str, data: Path, work: Path) -> None:
 
 
 def vehicles(model: str, data: Path, work: Path) -> None:
-    for head, shots in (("linear", "all"), ("knn", 10)):
-        shared = ["--model", model, "--data", data, "--shots", shots, "--controls", "none"]
-        (probe,) = run("eval", head, *shared, "--draws", 1)["results"]
-        done = run("adapt", *shared, "--head", head, "--out", work / head)
-        table = work / f"{head}.csv"
-        run("predict", "--model", work / head, data / "test", "--out", table, "--local")
-        with table.open(encoding="utf-8-sig", newline="") as text:
-            hits = [Path(row["path"]).parent.name == row["class"] for row in csv.DictReader(text)]
-        print(
-            f"mstar-soc, {head}, {shots} labels a class: probe {probe['top1']:.2f}%, "
-            f"adapt {done['results'][0]['top1']:.2f}%, "
-            f"predict {100 * np.mean(hits):.2f}% of {len(hits):,}"
-        )
+    """The controls play no part in the head, and are left out."""
+    shared, table = ["--model", model, "--data", data, "--controls", "none"], work / "classes.csv"
+    (probe,) = run("eval", "linear", *shared, "--shots", "all")["results"]
+    (held_out,) = run("adapt", *shared, "--out", work / "vehicles")["results"]
+    run("predict", "--model", work / "vehicles", data / "test", "--out", table, "--local")
+    with table.open(encoding="utf-8-sig", newline="") as text:
+        hits = [Path(row["path"]).parent.name == row["class"] for row in csv.DictReader(text)]
+    print(
+        f"mstar-soc: probe {probe['top1']:.2f}%, adapt {held_out['top1']:.2f}%, "
+        f"predict {100 * np.mean(hits):.2f}% of {len(hits):,}"
+    )
 
 
 def main() -> None:
