@@ -10,7 +10,7 @@ from pydantic_core import to_jsonable_python
 
 from sarforge import storage
 from sarforge.errors import ConfigError, DataError, SarforgeError, suggest
-from sarforge.io.folders import LABEL_FOLDERS, is_container, is_role, split_folders, subfolders
+from sarforge.io.folders import is_container, is_role, label_location, split_folders
 from sarforge.io.labels import is_label_file
 from sarforge.io.labels.pairing import SHAPE_EXTENSIONS
 from sarforge.models.card import redacted
@@ -98,10 +98,10 @@ def find_task(data: str, settings: dict[str, Any]) -> str:
     if not storage.is_folder(data):
         return "chips" if data.lower().endswith((".csv", ".tsv", ".txt")) else "masks"
     folder = split_folders(data).get("train", data)
-    if any(name in subfolders(folder) for name in LABEL_FOLDERS["mask"]):
-        return "masks"
-    if any(name in subfolders(folder) for name in LABEL_FOLDERS["height"]):
-        return "heights"
+    masks, heights = (label_location(folder, layer, None) for layer in ("mask", "height"))
+    if masks or heights:  # labels/ may hold either
+        is_named = masks == heights and _HEIGHT.search(_data_name(data))
+        return "heights" if is_named or not masks else "masks"
     names = storage.list_names(folder)
     if beside := [n for n in names if is_label_file(n) or n.lower().endswith(SHAPE_EXTENSIONS)]:
         return "heights" if all(map(_HEIGHT.search, beside)) else "masks"

@@ -12,6 +12,7 @@ from sarforge import storage
 from sarforge.errors import DataError
 from sarforge.io.folders import split_folders
 from sarforge.io.labels import UNLABELLED
+from sarforge.io.labels.legend import are_named
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval.datasets.scenes import (
     Region,
@@ -28,6 +29,7 @@ from sarforge_eval.datasets.scenes import (
 from sarforge_eval.probes.dense.cells import class_pixels
 
 Parts = tuple[list[Region], list[Region]]
+_MANY_CLASSES = 16
 logger = logging.getLogger(__name__)
 
 
@@ -47,6 +49,8 @@ def load_split(
         for pair in find_labelled(folder, target, options.labels, options.read).items()
     ]
     classes, whole = read_scenes([pair for _, pair in pairs], options, target)
+    if len(classes) > _MANY_CLASSES and not are_named(classes):
+        logger.warning("The labels have %d values. For metres, give --task heights.", len(classes))
     if classes and not options.classes:
         classes, whole = _without_absent(classes, whole)
     parts: dict[str, list[list[Region]]] = {"train": [], "validation": [], "test": []}

@@ -40,7 +40,7 @@ def _text(done: "Adaptation", out: str) -> str:
     sign = -1 if done.task == "heights" else 1
     saved = [row for _, row in named if row["features"] == "model"][-1]
     best_name, best = max(named, key=lambda pair: sign * pair[1][metrics[0]])
-    if sign * best[metrics[0]] > sign * saved[metrics[0]]:
+    if number(metrics[0], best[metrics[0]]) != number(metrics[0], saved[metrics[0]]):
         lines.append(f"'{best_name}' scores better than the head that is saved.")
     return "\n".join(
         [

@@ -133,6 +133,13 @@ def test_format_1_still_opens_and_gives_the_map_it_gave():
     assert np.abs(chances - np.load(SAMPLE / "probabilities.npy")).mean() < 1e-3
 
 
+def test_format_2_still_opens_and_gives_the_map_it_gave():
+    folder, model = SAMPLE.with_name("refiner-v2"), sarforge.load(SAMPLE / "model")
+    then, refiner = np.load(folder / "outputs.npz"), read_refiner(folder / "refiner.safetensors")
+    assert refiner.info.format_version == 2
+    assert np.abs(refiner.predict(model, then["image"]) - then["probabilities"]).mean() < 1e-3
+
+
 def first_set(value):
     def change(array):
         array.flat[0] = value
