@@ -99,12 +99,12 @@ def test_an_elastic_run_shrinks_on_a_spot_notice_and_grows_again(started, s3):
     assert all(map(math.isfinite, losses(run).values()))
 
 
-def test_a_method_in_a_users_own_file_trains_through_ray_job_submit(cluster, s3):
+def test_a_method_in_a_users_own_file_trains_through_ray_job_submit(started, s3):
     write_shard_set(f"{s3}/shards", speckled_samples(16))
-    job = cluster.run(
-        BIN / "ray", "job", "submit", "--address", cluster.dashboard, "--working-dir", "examples",
+    job = started.run(
+        BIN / "ray", "job", "submit", "--address", started.dashboard, "--working-dir", "examples",
         "--", "sarforge", "pretrain", "custom_method.yaml", "--data", f"{s3}/shards",
-        "--out", f"{s3}/run", "train.steps=4", "train.batch=4", "cluster.workers=2",
+        "--out", f"{s3}/run", "train.steps=4", "train.batch=4",
     )  # fmt: skip
     assert "custom_method:Inpainting 4/4" in finish(job)
     assert math.isfinite(read_metrics(f"{s3}/run")[-1]["loss"])
