@@ -34,10 +34,14 @@ _HEIGHT = re.compile(r"(?<![a-z])(heights?|n?dsm|agl)(?![a-z])", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
+    """What `adapt` returns."""
+
     model: FrozenModel
+    """The model with its new head."""
     task: str
-    """"chips", "masks" or "heights"."""
+    """What the head predicts: "chips", "masks" or "heights"."""
     head: str
+    """The kind of head that was fitted."""
     result: Result
     """The held-out scores of the head and of the controls."""
     labels: str

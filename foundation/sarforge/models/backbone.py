@@ -96,7 +96,7 @@ class Backbone(nn.Module):
         return self
 
     def pixels_of(self, image: Image) -> Tensor:
-        """The (channels, rows, cols) tensor to give this module for an image from `sarforge.read`.
+        """Turn an image from `sarforge.read` into a (channels, rows, cols) input tensor.
 
         It is linear, has its channels in the model's order and azimuth down the rows, and is NaN
         at nodata.
