@@ -35,14 +35,13 @@ STUDIES: dict[str, dict[str, list[str]]] = {
     },
     "curve": {
         "short": [_SHORT],
-        "large": [f"method.network={{{_LARGE}}}", "train.steps=5000"],
+        "large": [f"method.network={{{_LARGE}}}", "train.steps=3000"],
     },
     "ablation": {
         "short": [_SHORT],
         "no-statistics": [_SHORT, "method.dense.lambda_statistics=0"],
         "no-cells": [_SHORT, "method.dense.lambda_cells=0"],
         "same-channel": [_SHORT, "method.views.teacher_channel=same"],
-        "no-transformer": [_SHORT, "method.network.depth=0"],
     },
     "embedding": {name: [] for name in EMBEDDINGS},
 }

@@ -1,5 +1,6 @@
 """A ViT on a convolutional stem, with a decoder back to stride 4: maps and an embedding at once."""
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Self
 
 import torch
@@ -204,22 +205,24 @@ class PyramidVit(Network):
             whitening(one)
             whitening.watch_pair(one, other)
 
-    def _oriented(self, image: Tensor) -> list[Tensor]:
+    def _mean_over_orientations(
+        self, describe: Callable[[Tensor], list[Tensor]], image: Tensor
+    ) -> list[Tensor]:
         if self.config.orientations == 1:
-            return [image]
-        flips = [image, image.flip(2), image.flip(3), image.flip(2, 3)]
-        return [*flips, *(flipped.transpose(2, 3) for flipped in flips)]
+            return describe(image)
+        flips = torch.cat([image, image.flip(2), image.flip(3), image.flip(2, 3)])
+        pairs = zip(describe(flips), describe(flips.transpose(2, 3)), strict=True)
+        return [((one + other) / 2).unflatten(0, (4, -1)).mean(0) for one, other in pairs]
 
     def embed(self, pixels: Tensor) -> Tensor:
         image, config = self.config.scaling(pixels), self.config
-        windows = self._oriented(centre_square(image, config.window))
-        described = [self.describe(self.encode(window)) for window in windows]
-        parts = [torch.stack(views).mean(0) for views in zip(*described, strict=True)]
+        window = centre_square(image, config.window)
+        parts = self._mean_over_orientations(lambda x: self.describe(self.encode(x)), window)
         is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        if is_traced or image.shape[2:] != windows[0].shape[2:]:
+        if is_traced or image.shape != window.shape:
             rows, cols = ((s + self.multiple - 1) // self.multiple for s in image.shape[2:])
             whole = centre_rectangle(image, rows * self.multiple, cols * self.multiple)
-            parts[2] = torch.stack([_texture(self._stem(v)) for v in self._oriented(whole)]).mean(0)
+            parts[2:] = self._mean_over_orientations(lambda x: [_texture(self._stem(x))], whole)
         lengths = (1.0, config.layout, config.texture)
         return torch.cat(
             [
