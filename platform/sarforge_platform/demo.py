@@ -19,7 +19,8 @@ from sarforge_platform.train.launch import pretrain
 
 _CHIP_SENSOR = "x-airborne"
 _MERLIN = ["train.steps=300", "train.log_every=10"]
-_SAFE = ["train.steps=400", "method.views.flip=rows", "method.neighbours.memory=1024"]
+_SAFE = ["train.steps=400", "train.batch=32"]
+_DATA = SimulateOptions(land_cover=True, places=24, objects=200)
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Demo:
     few_shot: Result
     """SAFE's k-NN scores on the simulated vehicles, with their controls."""
     report: str
+    few_pixels: Result | None = None
+    """Its land-cover scores on the simulated city, from a few labelled pixels."""
 
 
 def _ingest(simulated: str, shards: str) -> None:
@@ -35,6 +38,9 @@ def _ingest(simulated: str, shards: str) -> None:
     ingest([storage.join(simulated, "scenes")], shards, IngestOptions(local=True))
     chips = storage.join(simulated, "targets", "train")
     ingest([chips], shards, IngestOptions(sensor=_CHIP_SENSOR, local=True))
+    for name in ("objects", "places"):
+        if storage.exists(looks := storage.join(simulated, name)):
+            ingest([looks], shards, IngestOptions(local=True))
 
 
 def simulated_shards(out: str) -> str:
@@ -57,7 +63,7 @@ def run_demo(out: storage.Uri) -> Demo:
         storage.join(storage.absolute(out), n) for n in names
     )
     _announce("Simulate scenes, vehicles and a city")
-    simulate(simulated)
+    simulate(simulated, _DATA)
     _announce("Ingest them as shards, without their labels")
     _ingest(simulated, shards)
     with connect():
@@ -67,12 +73,11 @@ def run_demo(out: storage.Uri) -> Demo:
         if not is_shard_set(layered):
             add_despeckled_layer(merlin, shards, layered, InferOptions(local=True))
         _announce("Pretrain SAFE, whose teacher sees that output")
-        pretrain(load_recipe("safe-cpu", _SAFE), layered, safe)
+        pretrain(load_recipe("safe-general-cpu", _SAFE), layered, safe)
     _announce("Probe both frozen models")
     reports = run_suite([safe, merlin], simulated)
     if failed := [report.message for report in reports if report.status == "failed"]:
         raise TrainingError(f"A probe failed: {failed[0]}")
-    few_shot = next(r.result for r in reports if r.result and r.result.probe == "knn")
-    return Demo(
-        [safe, merlin], few_shot, write_report([safe, merlin], storage.join(out, "report.html"))
-    )
+    of_safe = {r.result.probe: r.result for r in reversed(reports) if r.result}
+    report = write_report([safe, merlin], storage.join(out, "report.html"))
+    return Demo([safe, merlin], of_safe["knn"], report, of_safe["sparse"])
