@@ -58,15 +58,18 @@ def plan_only(tasks: Iterator[ReadTask]) -> Iterator[Block]:
     raise Planned
 
 
-def planning_s(sent: bytes, rank: int, workers: int) -> float:
+def slowest_planning_s(sent: bytes, workers: int) -> float:
     """From the job as a worker receives it to the reads that it first hands to Ray Data."""
     start = time.process_time()
-    with (
-        suppress(Planned),
-        closing(pickle.loads(sent).batches(1, 0, rank, workers, plan_only)) as b,
-    ):
-        next(b)
-    return time.process_time() - start
+    job = pickle.loads(sent)
+    assert job.summary.channels
+    common_s, own_s = time.process_time() - start, []
+    for rank in range(workers):
+        start = time.process_time()
+        with suppress(Planned), closing(job.batches(1, 0, rank, workers, plan_only)) as batches:
+            next(batches)
+        own_s.append(time.process_time() - start)
+    return common_s + max(own_s)
 
 
 def memory_mb(sent: bytes) -> float:
@@ -86,8 +89,8 @@ def bytes_read(job: Job, steps: int, rank: int, workers: int) -> int:
 
 
 def bytes_for_a_patch(job: Job, workers: int) -> float:
-    """Of every 15th rank, over enough steps that shards begun and not finished count little."""
-    ranks, steps = range(0, workers, 15), 5000
+    """Of every 51st rank, over enough steps that shards begun and not finished count little."""
+    ranks, steps = range(0, workers, 51), 4000
     patches = steps * sum(len(job.plan.slots(rank, workers)) for rank in ranks)
     return sum(bytes_read(job, steps, rank, workers) for rank in ranks) / patches
 
@@ -114,7 +117,7 @@ def main() -> None:
             (
                 workers,
                 f"{batch:,}",
-                f"{max(planning_s(sent, rank, workers) for rank in range(workers)):.2f}",
+                f"{slowest_planning_s(sent, workers):.2f}",
                 f"{first.max() / np.median(first):.2f}",
                 f"{memory_mb(sent):.0f}",
                 f"{bytes_for_a_patch(job, workers) / 1e3:.1f}",

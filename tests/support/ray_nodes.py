@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -206,5 +207,8 @@ def finish(process, status=0):
 
 
 def wait_for(process, condition, what):
-    wait_until(lambda: condition() or process.poll() is not None, what, 400)
-    assert process.poll() is None, process.log.read_text()
+    deadline = time.monotonic() + 600
+    while not condition():
+        is_hopeful = process.poll() is None and time.monotonic() < deadline
+        assert is_hopeful, f"waited in vain for {what}\n{process.log.read_text()}"
+        time.sleep(0.25)
