@@ -80,7 +80,8 @@ class ShardTable(Sequence[ShardInfo]):
             )
             for shard in shards
         ]
-        path, sha256 = (f"S{max((len(row[i]) for row in rows), default=1)}" for i in (0, 1))
+        path = f"S{max((len(row[0]) for row in rows), default=1)}"
+        sha256 = f"S{max((len(row[1]) for row in rows), default=1)}"
         numbers = [("kind", "i4"), ("samples", "i8"), ("bytes", "i8"), ("crc32", "i8")]
         return cls(np.array(rows, [("path", path), ("sha256", sha256), *numbers]), list(kinds))
 

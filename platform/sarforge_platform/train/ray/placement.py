@@ -76,9 +76,9 @@ def place(job: Job) -> Placement:
         gpus = limits["GPU"] > 0
     elif gpus is None:
         gpus = (config.gpu_recipe and cluster.seems_to_grow()) or cluster.has_gpus()
-    resources: dict[str, float] = {"CPU": config.cpus_per_worker or 1} | (
-        {"GPU": 1} if gpus else {}
-    )
+    resources: dict[str, float] = {"CPU": config.cpus_per_worker or 1}
+    if gpus:
+        resources["GPU"] = 1
     workers = config.worker_counts[0]
     for name, each in resources.items():
         if workers * each > limits[name]:
