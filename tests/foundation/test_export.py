@@ -98,6 +98,8 @@ def test_a_convnet_keeps_a_fixed_level_and_a_wrong_graph_is_not_written(export, 
     with pytest.raises(ModelError, match="ONNX Runtime differs"):
         onnx_file.export_onnx(model, f"{path}.2", (16, 16), channels=2, level=6)
     assert not onnx_file.storage.exists(f"{path}.2")
+    # A graph that does not follow the input's size fails the check, and the training size is used.
+    assert onnx_file.export_onnx(model, f"{path}.3", channels=2, level=5).input[2:] == [16, 16]
 
 
 @pytest.mark.parametrize(

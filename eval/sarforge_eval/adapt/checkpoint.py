@@ -65,6 +65,7 @@ def adapted_model(
         "range_axis": images[0].range_axis,
         "spacing": images[0].spacing,
         "labelled": True,
+        "adapted": True,
     }
     labelled = TrainingData(digest=digest_of(images), samples=len(images), sensors={sensor: record})
     earlier = b"" if len(base.fingerprints) % fingerprint.LENGTH else base.fingerprints

@@ -25,7 +25,7 @@ from sarforge_eval.datasets.scenes import Target
 from sarforge_eval.probes.dense.cells import CELL, labelled_cells
 from sarforge_eval.probes.dense.features import FeatureStore
 from sarforge_eval.probes.dense.heads import pixel_loss
-from sarforge_eval.probes.dense.run import run_dense
+from sarforge_eval.probes.dense.run import Fitters, run_dense
 from sarforge_eval.probes.dense.task import DenseConfig, Predictor, Task, fit_head
 from sarforge_eval.probes.fitting import fit, seeded
 
@@ -73,7 +73,7 @@ def adapt_dense(
 
     # The frozen head is scored in any case, since the untrained control is paired with it.
     frozen = HEADS[0] if head == QUADTREE else head
-    own = {head if head == QUADTREE else f"finetuned {head}": predictor}
+    own: Fitters = {head if head == QUADTREE else f"finetuned {head}": predictor}
     outcome = run_dense(
         model,
         config.model_copy(update={"heads": (frozen,) if _fits(model, image) else ()}),

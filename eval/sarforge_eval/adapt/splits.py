@@ -99,7 +99,7 @@ def _check_counts(regions: Sequence[Region], classes: Sequence[str], name: str, 
             "another, or name the class of the pixels outside all shapes with --background."
         )
     if (count := int(counts.min())) < least:
-        what = f"the class '{classes[counts.argmin()]}' has" if classes else "there is"
+        what = f"the class '{classes[int(counts.argmin())]}' has" if classes else "there is"
         raise DataError(
             f"{name}: {what} {count} labelled pixel{'s' * (count != 1)} on the scenes to learn "
             f"from, too few to fit and score a head. Label more{', or remove it' * bool(classes)}."

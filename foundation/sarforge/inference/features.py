@@ -5,6 +5,7 @@ can be traced with any image size.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -125,7 +126,7 @@ def tiled_pyramid(
     """
     shape, device = pixels.shape[2:], next(network.parameters()).device
     counts = [(side + network.tile - 1) // network.tile for side in shape]
-    steps = [torch.sym_min(side, even_step(side, network.tile)) for side in shape]
+    steps: list[Any] = [torch.sym_min(side, even_step(side, network.tile)) for side in shape]
     centres = [network.first_centre(s) if registered else (s - 1) / 2 for s in network.strides]
 
     def maps_of(tiles: Tensor) -> list[Tensor]:

@@ -70,7 +70,9 @@ def _data(info: ModelInfo) -> list[str]:
         parts.append("Some or all of the training was done elsewhere, on data not recorded here.")
     for data in info.data:
         rows = [[name, *map(sensor.get, columns)] for name, sensor in data.sensors.items()]
-        parts.append(f"{data.samples:,} samples of the data set with digest {_text(data.digest)}:")
+        is_adapted = any(sensor.get("adapted") for sensor in data.sensors.values())
+        what = "labelled images" if is_adapted else "samples of the shard set"
+        parts.append(f"{data.samples:,} {what} with digest {_text(data.digest)}:")
         parts.append(_table(["sensor", *columns], rows))
     return parts or ["None is recorded."]
 

@@ -67,7 +67,7 @@ def columns(uri: storage.Uri, attribute: str | None, for_heights: bool = False) 
             f"{name}: name the attribute that holds the {'height' if for_heights else 'class'} "
             f"with --attribute. The shapes have: {', '.join(known) or 'none'}."
         )
-    return columns(uri, *others) if others else [(layer, None) for layer in layers]
+    return columns(uri, others.pop()) if others else [(layer, None) for layer in layers]
 
 
 def _filled(layer: Layer) -> list[str]:

@@ -29,7 +29,7 @@ class Graph(nn.Module):
         self.network, self.wanted = model.network, outputs
         self.input_layer = InputLayer(model.preprocessor, level)
         self.channels, self.size = shape[0], tuple(shape[1:])
-        self.rows, self.cols = self.size or (None, None)
+        self.rows, self.cols = self.size or (0, 0)
         self.is_complex = model.network.reads_phase
 
     @property

@@ -103,7 +103,7 @@ def _check(graph: Graph, content: bytes) -> OnnxExport:
     options.log_severity_level = 3
     options.intra_op_num_threads = torch.get_num_threads()
     session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-    differences, shapes = [], []
+    differences, shapes = list[float](), []
     for count, size in enumerate(_trial_sizes(graph), 1):
         pixels = _speckle(graph, count, size)
         with torch.no_grad():
