@@ -71,6 +71,7 @@ class ValidationProbe:
         elif config.kind == "despeckle":
             options = self._as(despeckle.Config).model_copy(update={"side": 256})
             self._patches = despeckle.load_patches(options, ("validation", "train"))
+            despeckle.check_complex(self._patches, "the held-out likelihood needs")
         self._scenes = [
             load_scenes(config, target, for_validation=True)
             for target in _TARGETS.get(config.kind, ())

@@ -64,6 +64,26 @@ def test_speckle_scores_follow_goodmans_model():
     assert speckle.equivalent_looks(intensity, nine_looks) == approx(9, rel=0.1)
 
 
+def test_an_exact_estimator_passes_the_bias_checks_though_its_mean_ratio_is_under_1():
+    """For R ~ inverse-gamma(a, b), the posterior mean is (b + x²) / (a − ½) from one component,
+    and (b + I) / a from the intensity.
+    """
+    rng, a, b = np.random.default_rng(0), 4, 3
+    slc = speckled(b / rng.gamma(a, size=(1, 512, 512)), rng)
+    intensity = np.abs(slc) ** 2
+    for gain in (1, 1.25):
+        held_out = speckle.held_out_scores(slc, lambda x, g=gain: g * (b + x**2) / (a - 0.5))
+        assert held_out["held_out_ratio"] == approx(1 / gain, abs=0.01)
+        assert speckle.mean_gain(intensity, gain * (b + intensity) / a) == approx(gain, abs=0.01)
+    assert speckle.ratio_statistics(intensity, (b + intensity) / a)["ratio_mean"] < 0.9
+
+
+def test_the_looks_of_speckle_are_found_despite_a_textured_part():
+    rng = np.random.default_rng(0)
+    ground = np.where(np.arange(256) < 96, rng.lognormal(size=(1, 256, 256)), 1)
+    assert speckle.speckle_looks(ground * rng.gamma(4, size=ground.shape)) == approx(4, rel=0.1)
+
+
 def test_psnr_and_ssim_match_their_formulas():
     """Flat amplitudes of 1 and 0.9 differ in luminance alone."""
     flat = speckle.fidelity(np.full((1, 20, 20), 4.0), np.full((1, 20, 20), 4 * 0.81))

@@ -10,24 +10,42 @@ _FLATTEST_SHARE = 0.1
 _TINY = 1e-30
 
 
-def held_out_nll(slc: np.ndarray, estimate: Callable[[np.ndarray], np.ndarray]) -> float:
-    """mean(½ log R + y² / R), with R estimated from the other component, over both directions.
+def held_out_scores(
+    slc: np.ndarray, estimate: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, float]:
+    """Scores of R on the component y that it was not estimated from, over both directions.
 
-    `slc` has a centred spectrum. The score is that of the image scaled to mean intensity 1, where
-    a constant estimate gives 0.5.
+    `slc` has a centred spectrum. "held_out_nll" is mean(½ log R + y² / R) with the image scaled to
+    mean intensity 1, where a constant estimate gives 0.5. "held_out_ratio" is mean(2 y² / R), which
+    is 1 for an unbiased estimate.
     """
     measured = slc != 0
     mean = np.mean(np.abs(slc[measured]) ** 2, dtype=np.float64)
-    losses = []
+    logs, ratios = [], []
     for seen, held_out in ((slc.real, slc.imag), (slc.imag, slc.real)):
         reflectivity = np.maximum(estimate(seen)[measured] / mean, _TINY)
-        losses.append(np.log(reflectivity) / 2 + held_out[measured] ** 2 / mean / reflectivity)
-    return float(np.mean(losses))
+        logs.append(np.log(reflectivity).mean())
+        ratios.append(2 * np.mean(held_out[measured] ** 2 / mean / reflectivity))
+    ratio = float(np.mean(ratios))
+    return {"held_out_nll": (float(np.mean(logs)) + ratio) / 2, "held_out_ratio": ratio}
+
+
+def held_out_nll(slc: np.ndarray, estimate: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The likelihood alone, of `held_out_scores`."""
+    return held_out_scores(slc, estimate)["held_out_nll"]
+
+
+def mean_gain(intensity: np.ndarray, reflectivity: np.ndarray) -> float:
+    """Mean estimate over mean intensity, which is 1 if the filter keeps the radiometry."""
+    measured = intensity > 0
+    means = (np.mean(image[measured], dtype=np.float64) for image in (reflectivity, intensity))
+    return float(np.divide(*means))
 
 
 def ratio_statistics(intensity: np.ndarray, reflectivity: np.ndarray) -> dict[str, float]:
-    """Of intensity / reflectivity, which is pure speckle if the estimate is right: mean 1, and a
-    standard deviation of 1 for one look.
+    """Of intensity / reflectivity. The true reflectivity gives a mean of 1, and for one look a
+    standard deviation of 1. An estimate has seen the pixel that it divides, so on textured ground
+    even the exact posterior mean gives less. The mean is therefore no test of bias.
     """
     measured = intensity > 0
     ratio = intensity[measured] / np.maximum(reflectivity[measured].astype(np.float64), _TINY)
@@ -39,6 +57,17 @@ def _windows(image: np.ndarray) -> np.ndarray:
     rows, cols = (size // side for size in image.shape[1:])
     cut = image[:, : rows * side, : cols * side].reshape(-1, rows, side, cols, side)
     return cut.swapaxes(2, 3).reshape(-1, side * side).astype(np.float64)
+
+
+def speckle_looks(intensity: np.ndarray) -> float:
+    """A speckled image's number of looks: the upper quartile of its windows' mean² / variance.
+
+    Texture only lowers that figure, and the very flattest windows are flat by chance.
+    """
+    windows = _windows(intensity)
+    windows = windows[((windows > 0).mean(1) > 0.9) & (windows.var(1) > 0)]
+    looks = windows.mean(1) ** 2 / windows.var(1)
+    return float(np.quantile(looks, 0.75)) if len(looks) else 1.0
 
 
 def equivalent_looks(intensity: np.ndarray, reflectivity: np.ndarray) -> float:

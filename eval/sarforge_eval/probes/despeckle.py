@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -34,9 +34,9 @@ from sarforge_eval.datasets.source import (
     Listed,
     centre_of,
 )
-from sarforge_eval.metrics import speckle
+from sarforge_eval.metrics import higher_is_better, speckle
 from sarforge_eval.models import UnsuitableModelError
-from sarforge_eval.results import Outcome, Result, summarise
+from sarforge_eval.results import Outcome, Result
 
 BOXCAR_SIZES, LEE_SIZE = (3, 5, 7, 11, 15), 7
 _SMALLEST_SIDE, _SHOWN_SIDE, _SHOWN = 32, 256, 2
@@ -59,7 +59,7 @@ class Config(DataOptions):
 @dataclass(frozen=True, eq=False)
 class Patch:
     slc: np.ndarray
-    """(channels, rows, cols), oriented and conditioned."""
+    """(channels, rows, cols), oriented and conditioned; amplitude if the scene has no phase."""
     truth: np.ndarray | None
     scene: Scene
     valid: np.ndarray | None = None
@@ -67,6 +67,12 @@ class Patch:
     @property
     def intensity(self) -> np.ndarray:
         return np.abs(self.slc) ** 2
+
+
+class Estimate(NamedTuple):
+    reflectivity: np.ndarray
+    held_out: dict[str, float]
+    """`speckle.held_out_scores`; empty unless it can be made from one component of an SLC."""
 
 
 def load_patches(config: Config, splits: Sequence[str] = ("test", "validation")) -> list[Patch]:
@@ -102,10 +108,10 @@ def _spread(items: Sequence[Any], most: int) -> list[Any]:
 
 
 def _windows(scene: Scene, side: int) -> list[Window]:
-    if scene.kind != "complex" or min(scene.shape[1:]) < _SMALLEST_SIDE:
+    if min(scene.shape[1:]) < _SMALLEST_SIDE:
         raise DataError(
-            f"{storage.redact(scene.source)}: despeckling is scored on complex (SLC) images of at "
-            f"least {_SMALLEST_SIDE}², and this is {scene.kind}, {scene.shape[1]}×{scene.shape[2]}."
+            f"{storage.redact(scene.source)}: despeckling is scored on images of at least "
+            f"{_SMALLEST_SIDE}², and this is {scene.shape[1]}×{scene.shape[2]}."
         )
     return even_windows(scene.shape[1:], side)
 
@@ -128,73 +134,108 @@ def patch_levels(
     return [level.value for level in model.preprocessor.levels.share(request, totals, sensors)]
 
 
+def check_complex(patches: Sequence[Patch], reason: str) -> None:
+    for patch in patches:
+        if not np.iscomplexobj(patch.slc):
+            name = storage.redact(patch.scene.source)
+            raise DataError(f"{name}: is not a complex (SLC) image, which {reason}.")
+
+
 @torch.no_grad()
-def model_estimate(
-    model: FrozenModel, patch: Patch, level: float | None = None
-) -> tuple[np.ndarray, float]:
-    """The reflectivity, which is the mean of the two components' estimates, and its likelihood."""
+def _despeckled(model: FrozenModel, patch: Patch, level: float) -> Estimate:
     network: Any = model.network
     if "reflectivity" not in network.outputs:
         raise UnsuitableModelError("This model cannot despeckle. MERLIN and multitask models can.")
-    level = level or patch_levels(model, [patch])[0]
     (_, rows, cols), estimates = patch.slc.shape, []
     valid = np.ones((rows, cols), bool) if patch.valid is None else patch.valid
 
-    def estimate(component: np.ndarray) -> np.ndarray:
-        padded = network_input(network, Measured(component, valid).levelled(level))
+    def estimate(view: np.ndarray) -> np.ndarray:
+        padded = network_input(network, Measured(view, valid).levelled(level))
         logs = torch.cat([network.log_reflectivity(plane) for plane in padded.split(1)])
         estimates.append(logs[:, 0, :rows, :cols].cpu().double().exp().numpy() * level**2)
         return estimates[-1]
 
-    nll = speckle.held_out_nll(patch.slc, estimate)
-    return np.mean(estimates, axis=0), nll
+    if not network.reads_phase:
+        return Estimate(estimate(np.abs(patch.slc)), {})
+    check_complex([patch], "this model needs. One from a despeckle-amplitude recipe does not")
+    held_out = speckle.held_out_scores(patch.slc, estimate)
+    return Estimate(np.mean(estimates, axis=0), held_out)
+
+
+def model_estimate(
+    model: FrozenModel, patch: Patch, level: float | None = None
+) -> tuple[np.ndarray, float]:
+    """The reflectivity, which is the mean of the two components' estimates, and its likelihood."""
+    reflectivity, held_out = _despeckled(model, patch, level or patch_levels(model, [patch])[0])
+    if not held_out:
+        raise UnsuitableModelError("This model reads amplitude, so it has no held-out likelihood.")
+    return reflectivity, held_out["held_out_nll"]
 
 
 def _filtered(
-    patch: Patch, apply: Callable[[torch.Tensor, float], torch.Tensor]
-) -> tuple[np.ndarray, float]:
+    patch: Patch, apply: Callable[[torch.Tensor, float], torch.Tensor], holds_out: bool
+) -> Estimate:
     """`apply` takes intensity and its number of looks. One component is half a look."""
 
     def run(intensity: np.ndarray, looks: float) -> np.ndarray:
         return apply(torch.from_numpy(intensity).double()[None], looks)[0].numpy()
 
-    nll = speckle.held_out_nll(patch.slc, lambda component: run(2 * component**2, 0.5))
-    return run(patch.intensity, 1), nll
+    looks = 1 if np.iscomplexobj(patch.slc) else speckle.speckle_looks(patch.intensity)
+    scores = speckle.held_out_scores(patch.slc, lambda x: run(2 * x**2, 0.5)) if holds_out else {}
+    return Estimate(run(patch.intensity, looks), scores)
 
 
 def scores_of(patch: Patch, reflectivity: np.ndarray, nll: float | None) -> dict[str, float]:
-    scores = {}
-    if nll is not None:
-        scores = {"held_out_nll": nll, **speckle.ratio_statistics(patch.intensity, reflectivity)}
+    scores = {} if nll is None else {"held_out_nll": nll}
+    scores["mean_gain"] = speckle.mean_gain(patch.intensity, reflectivity)
+    scores |= speckle.ratio_statistics(patch.intensity, reflectivity)
     scores["looks"] = speckle.equivalent_looks(patch.intensity, reflectivity)
     return scores | ({} if patch.truth is None else speckle.fidelity(patch.truth, reflectivity))
 
 
+def _row(patches: Sequence[Patch], estimates: Sequence[Estimate]) -> dict[str, float]:
+    scores = [
+        held_out | scores_of(patch, reflectivity, None)
+        for patch, (reflectivity, held_out) in zip(patches, estimates, strict=True)
+    ]
+    return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
+
+
+def _best_boxcar(patches: Sequence[Patch], metric: str) -> tuple[int, list[Estimate]]:
+    """The control has the advantage: its size is the best on these very windows."""
+
+    def boxcars(size: int) -> list[Estimate]:
+        holds_out = metric == "held_out_nll"
+        return [_filtered(p, lambda image, _: boxcar(image, size), holds_out) for p in patches]
+
+    def loss(size: int) -> float:
+        return _row(patches, boxcars(size))[metric] * (-1 if higher_is_better(metric) else 1)
+
+    # More blur always gives more looks, so they cannot choose a size.
+    size = LEE_SIZE if metric == "looks" else min(BOXCAR_SIZES, key=loss)
+    return size, boxcars(size)
+
+
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
     patches = cache.data(config, partial(load_patches, config))
-    estimates: dict[str, list[tuple[np.ndarray, float | None]]] = {"model": []}
+    estimates: dict[str, list[Estimate]] = {"model": []}
     with progress("Despeckling", len(patches)) as update:
         for patch, level in zip(patches, patch_levels(model, patches, config.level), strict=True):
-            estimates["model"].append(model_estimate(model, patch, level))
+            estimates["model"].append(_despeckled(model, patch, level))
             update(len(estimates["model"]))
-    details = {"windows": len(patches)}
+    details, holds_out = {"windows": len(patches)}, model.network.reads_phase
+    metric = "held_out_nll" if holds_out else "looks" if patches[0].truth is None else "psnr_db"
     if "boxcar" in config.controls:
-        # The control has the advantage: its size is the best on these very windows.
-        def boxcars(size: int) -> list[tuple[np.ndarray, float]]:
-            return [_filtered(patch, lambda image, _: boxcar(image, size)) for patch in patches]
-
-        best = min(BOXCAR_SIZES, key=lambda size: sum(nll for _, nll in boxcars(size)))
-        details["boxcar_size"], estimates["boxcar"] = best, [*boxcars(best)]
+        details["boxcar_size"], estimates["boxcar"] = _best_boxcar(patches, metric)
     if "lee" in config.controls:
-        estimates["lee"] = [_filtered(p, lambda i, looks: lee(i, LEE_SIZE, looks)) for p in patches]
+        estimates["lee"] = [
+            _filtered(p, lambda image, looks: lee(image, LEE_SIZE, looks), holds_out)
+            for p in patches
+        ]
     if "speckled" in config.controls:
-        estimates["speckled"] = [(patch.intensity, None) for patch in patches]
+        estimates["speckled"] = [Estimate(patch.intensity, {}) for patch in patches]
 
-    rows = []
-    for kind, each in estimates.items():
-        scores = [scores_of(patch, *found) for patch, found in zip(patches, each, strict=True)]
-        summary = summarise(scores, next(iter(scores[0])))
-        rows.append({"features": kind} | {k: summary[k] for k in scores[0]})
+    rows = [{"features": kind, **_row(patches, each)} for kind, each in estimates.items()]
     shown = [
         _pictures(p, {k: e[i][0] for k, e in estimates.items()})
         for i, p in enumerate(patches[:_SHOWN])
@@ -202,8 +243,8 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
     panels, files = pictures.as_panels(shown)
     centres = [centre_of(scene) for scene in dict.fromkeys(patch.scene for patch in patches)]
     result = Result(
-        protocol="held-out",
-        metric="held_out_nll",
+        protocol="held-out" if holds_out else "amplitude",
+        metric=metric,
         audit=audit(model, gather_evidence([], centres), sensor_names(config.sensor, config.data)),
         results=rows,
         details=details,
