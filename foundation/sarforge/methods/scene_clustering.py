@@ -21,13 +21,18 @@ from sarforge.nets import build_network
 from sarforge.nets.dense.segmenter import Segmenter, SegmenterOptions
 from sarforge.signal.subaperture import magnitude
 from sarforge.transforms.views import Flip, ViewsConfig, crop
+from sarforge.transforms.windows import windows
 
 
 class PairConfig(Settings):
     """How a patch's two views are made. Labels follow the pixels."""
 
     size: int | None = Field(None, ge=16)
-    """Side of a view. By default about four fifths of `data.patch`."""
+    """Side of a view. By default about four fifths of `data.patch`, or half without `overlap`."""
+    overlap: bool = True
+    """If False, the views come from different corners of the patch. Up to half of its size, they
+    then share no speckle, by which the network could match them without learning what they show.
+    """
     rotation_deg: float = Field(0.0, ge=0, le=180)
     flip: Flip = "azimuth"
     """A flip along azimuth leaves shadow and layover where they belong."""
@@ -67,13 +72,22 @@ def _check_labels(data: DataSummary) -> None:
 
 
 def _view_size(config: PairConfig, patch: int, multiple: int) -> int:
-    size = config.size or max(1, round(0.8 * patch) // multiple) * multiple
+    usual = round(0.8 * patch) if config.overlap else patch // 2
+    size = config.size or max(1, usual // multiple) * multiple
     if size > patch or size % multiple:
         raise ConfigError(
             f"method.views.size ({size}) must be a multiple of {multiple}, "
             f"and no more than data.patch ({patch})."
         )
     return size
+
+
+def _two_corners(layers: Tensor, size: int, rng: SampleRng) -> Tensor:
+    """A square at a random corner of every sample, and then one at another of its corners."""
+    first, patch = rng.integers(4), layers.shape[2]
+    side, corners = max(size, patch // 2), (first, (first + 1 + rng.integers(3)) % 4)
+    starts = ((patch - side) * torch.stack([corner // 2, corner % 2], 1) for corner in corners)
+    return torch.cat([windows(layers, side, start) for start in starts])
 
 
 class SceneClustering(Method):
@@ -111,9 +125,12 @@ class SceneClustering(Method):
     def views(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Log images and their masks: every sample's first view, then every sample's second."""
         assert batch.mask is not None
-        draws = SampleRng(batch.keys).for_copies(2)
+        shared = SampleRng(batch.keys)
+        draws = shared.for_copies(2)
         mask = torch.where(batch.valid, batch.mask, -1)[:, None]
-        layers = torch.cat([magnitude(batch.pixels), mask.float()], 1).repeat(2, 1, 1, 1)
+        layers = torch.cat([magnitude(batch.pixels), mask.float()], 1)
+        overlap = self.config.views.overlap
+        layers = layers.repeat(2, 1, 1, 1) if overlap else _two_corners(layers, self.size, shared)
         axes = None if batch.azimuth_axis is None else batch.azimuth_axis.repeat(2)
         cropped = crop(layers, self.size, draws, self.geometry, axes)
         gain = 10 ** (draws.uniform(1, 1, 1, low=-1) * self.config.views.gain_db / 20)

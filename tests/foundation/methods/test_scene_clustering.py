@@ -68,6 +68,15 @@ def test_labels_follow_their_pixels_through_the_augmentation():
     assert not torch.equal(*mask.chunk(2))
 
 
+@pytest.mark.parametrize("overlap", [True, False])
+def test_views_share_pixels_only_if_they_may_overlap(overlap):
+    views = {"size": 16, "overlap": overlap, "gain_db": 0, "rotation_deg": 30}
+    numbered = 1.01 ** torch.arange(1024.0).view(32, 32).expand(8, 1, 32, 32)
+    batch = replace(global_batch(), pixels=numbered.to(torch.complex64))
+    first, second = method_of(views=views).views(batch)[0].chunk(2)
+    assert any(torch.isin(a, b).any() for a, b in zip(first, second, strict=True)) == overlap
+
+
 def test_unlabelled_samples_feed_the_contrastive_terms_alone():
     method, batch = method_of(), global_batch()[3:]
     terms = method(batch).terms
