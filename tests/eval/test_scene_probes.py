@@ -31,6 +31,23 @@ def test_despeckling_needs_phase_and_a_model_that_can(tmp_path):
         evaluate("despeckle", model_of(UNET), save(tmp_path / "a.npy", np.ones((40, 40))))
 
 
+def test_an_amplitude_model_is_scored_on_multilook_images_against_their_truth(tmp_path):
+    """With a last layer of zero, the model returns its input."""
+    model = model_of({"name": "despeckler", "input": "amplitude", "width": 2, "levels": 2})
+    for weights in model.network.output.parameters():
+        weights.zero_()
+    truth = np.kron([[1.0, 9], [9, 1]], np.ones((48, 48)))
+    intensity = truth * np.random.default_rng(0).gamma(4, 1 / 4, truth.shape)
+    image = save(tmp_path / "images/a.npy", 100 * np.sqrt(intensity))
+    assert evaluate("despeckle", model, image).result.metric == "looks"
+    save(tmp_path / "reflectivity/a.npy", 1e4 * truth)
+    outcome = evaluate("despeckle", model, tmp_path)
+    own, lee, raw = (rows_of(outcome, kind)[0] for kind in ("model", "lee", "speckled"))
+    assert outcome.result.metric == "psnr_db" and "held_out_nll" not in own | lee
+    assert own["psnr_db"] == pytest.approx(raw["psnr_db"], abs=0.05)
+    assert lee["psnr_db"] > raw["psnr_db"] + 5 and lee["mean_gain"] == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.parametrize("query", ["point", "chip"])
 def test_similarity_search_finds_the_other_bright_squares(tmp_path, query):
     squares, reflectivity = [(24, 24), (24, 120), (72, 72)], np.ones((96, 160))

@@ -9,7 +9,9 @@ from sarforge_platform.recipe import load_recipe
 from sarforge_platform.train.replica import Replica
 from support.training import TINY_GENERAL, TINY_SAFE
 
-DATA = DataSummary(32, 1, layers=("height", "mask"), classes=("a", "b"), class_pixels=(3, 1))
+DATA = DataSummary(
+    32, 1, layers=("despeckled", "height", "mask"), classes=("a", "b"), class_pixels=(3, 1)
+)
 RECIPES = {
     "safe": ("safe-cpu", *TINY_SAFE),
     "safe from looks": (
@@ -18,7 +20,8 @@ RECIPES = {
         "method={views: {global_size: 16}, prototype_width: 8, prototypes: 8}",
     ),
     "safe general": ("safe-general-cpu", *TINY_GENERAL),
-    "merlin": ("merlin-cpu",),
+    "merlin": ("merlin-cpu", "method.network.width=8"),
+    "despeckle-amplitude": ("despeckle-amplitude-cpu", "method.network.width=4"),
     "merlin-multitask": ("merlin-multitask-cpu",),
     "im2height": ("im2height-cpu",),
     "scene-clustering": ("scene-clustering-cpu", "method.network.width=8", "method.views.size=32"),
@@ -49,4 +52,7 @@ def global_batch(seed=0, channels=1):
         ids=torch.arange(8) + 8 * seed,
         mask=torch.randint(2, plane).masked_fill(unlabelled, -1),
         height_m=torch.rand(plane).masked_fill(unlabelled, torch.nan),
+        despeckled=(0.5 + torch.rand(8, channels, 32, 32)).masked_fill(
+            ~unlabelled[:, None], torch.nan
+        ),
     )

@@ -50,7 +50,8 @@ def outputs_for(network: Network, scene: Scene, wanted: Collection[str]) -> list
     if not (outputs := [output for output in wanted if output != "reflectivity"]):
         raise DataError(
             f"{name} is amplitude-only, and MERLIN estimates reflectivity from the real and the "
-            "imaginary part of an image. Use its SLC product."
+            "imaginary part of an image. Use its SLC product, or a model from a "
+            "despeckle-amplitude recipe."
         )
     logger.warning("%s is amplitude-only and the model learned from SLC: expect errors.", name)
     return outputs

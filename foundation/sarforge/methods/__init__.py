@@ -13,6 +13,7 @@ from sarforge.methods.base import DataSummary, Method, MethodConfig
 METHODS = {
     "safe": "sarforge.methods.safe:Safe",
     "merlin": "sarforge.methods.merlin:Merlin",
+    "despeckle-amplitude": "sarforge.methods.despeckle_amplitude:DespeckleAmplitude",
     "merlin-multitask": "sarforge.methods.multitask:MerlinMultitask",
     "im2height": "sarforge.methods.im2height:Im2HeightBaseline",
     "scene-clustering": "sarforge.methods.scene_clustering:SceneClustering",

@@ -2,10 +2,11 @@
 
 import logging
 import math
-from typing import Literal
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
 import torch
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 from torch import Tensor, nn
 
 from sarforge.core.distributed import weighted_mean
@@ -14,7 +15,8 @@ from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError, DataError
 from sarforge.losses.merlin import merlin_loss
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
-from sarforge.nets.backbones.unet import UNet, UNetConfig
+from sarforge.nets.backbones.despeckler import Despeckler, DespecklerConfig
+from sarforge.nets.backbones.unet import ReflectivityNetwork, UNet, UNetConfig
 from sarforge.nets.base import Network
 from sarforge.signal.leak import HIGH_LEAK
 
@@ -32,11 +34,23 @@ class ComponentsConfig(MethodConfig):
     """Largest random change of gain: a scene's own level differs from its sensor's."""
 
 
+def _network_config(values: Any) -> Any:
+    """Chooses the schema by name first, so that an error speaks of that network's keys alone."""
+    if not isinstance(values, dict):
+        return values
+    schema = DespecklerConfig if values.get("name") == "despeckler" else UNetConfig
+    return schema.model_validate(values)
+
+
 class MerlinConfig(ComponentsConfig):
     """The defaults are the published settings."""
 
     name: Literal["merlin"] = "merlin"
-    network: UNetConfig = UNetConfig()
+    network: Annotated[UNetConfig | DespecklerConfig, BeforeValidator(_network_config)] = (
+        UNetConfig()
+    )
+    reorient: bool = False
+    """Mirror and transpose each sample at random, so that no look direction is favoured."""
 
 
 def check_patch(network: Network, data: DataSummary) -> None:
@@ -71,6 +85,14 @@ def jittered(batch: Batch, config: ComponentsConfig) -> Tensor:
     return batch.pixels * torch.polar(10 ** (gain_db / 20), phase)
 
 
+def reoriented(images: Tensor, rng: SampleRng) -> Tensor:
+    """Each (channels, side, side) image in one of its eight orientations."""
+    images = torch.where(rng.chance(0.5, 1, 1, 1), images.mT, images)
+    for axis in (2, 3):
+        images = torch.where(rng.chance(0.5, 1, 1, 1), images.flip(axis), images)
+    return images
+
+
 def split(pixels: Tensor, swap: bool) -> tuple[Tensor, Tensor]:
     """What the network sees, and what it is scored on. With `swap` the batch comes twice."""
     real, imaginary = pixels.real, pixels.imag
@@ -90,7 +112,7 @@ def despeckling_loss(log_reflectivity: Tensor, held_out: Tensor, batch: Batch) -
     return weighted_mean(merlin_loss(log_reflectivity, held_out), repeated(measured, held_out))
 
 
-def despeckling_previews(network: UNet, batch: Batch) -> dict[str, Tensor]:
+def despeckling_previews(network: ReflectivityNetwork, batch: Batch) -> dict[str, Tensor]:
     scaling, maps = network.config.scaling, network.predict(batch.pixels)
     previews = {"speckled": scaling(batch.pixels.abs())}
     if "reflectivity" in maps:
@@ -107,15 +129,21 @@ class Merlin(Method):
         if config.network.input != "components":
             raise ConfigError("method.network.input: MERLIN can only learn from 'components'.")
         check_phase(data)
-        self.config, self.network = config, UNet(config.network)
+        network = config.network
+        self.config = config
+        self.network = UNet(network) if isinstance(network, UNetConfig) else Despeckler(network)
         check_patch(self.network, data)
 
     def forward(self, batch: Batch) -> Losses:
+        if self.config.reorient:
+            both = torch.cat([batch.pixels, batch.valid[:, None]], 1)
+            both = reoriented(both, SampleRng(batch.keys).for_copies(1))
+            batch = replace(batch, pixels=both[:, :1], valid=both[:, 1].real > 0)
         seen, held_out = split(jittered(batch, self.config), self.config.swap)
         log_reflectivity = self.network.log_reflectivity(seen)
         return Losses({"despeckle": despeckling_loss(log_reflectivity, held_out, batch)})
 
-    def frozen(self) -> UNet:
+    def frozen(self) -> ReflectivityNetwork:
         return self.network
 
     def blocks(self) -> list[nn.Module]:

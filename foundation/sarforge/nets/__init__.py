@@ -19,6 +19,7 @@ NETWORKS = {
     "convnet": "sarforge.nets.backbones.convnet:ConvNet",
     "timm": "sarforge.nets.backbones.timm_model:TimmModel",
     "unet": "sarforge.nets.backbones.unet:UNet",
+    "despeckler": "sarforge.nets.backbones.despeckler:Despeckler",
     "multitask": "sarforge.nets.dense.multitask:MultitaskNet",
     "im2height": "sarforge.nets.dense.im2height:Im2Height",
     "lanet": "sarforge.nets.dense.lanet:LaNet",

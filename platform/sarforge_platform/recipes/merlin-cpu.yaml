@@ -1,16 +1,17 @@
-# MERLIN for a CPU: a narrow U-Net on small patches, each split at a random phase.
+# MERLIN for a CPU: a small network at half resolution, on patches split at a random phase.
 method:
   name: merlin
-  network: {width: 24, levels: 3, residual: false}
+  network: {name: despeckler, width: 32, levels: 3, residual: false}
   swap: false
   random_phase: true
+  reorient: true
   gain_jitter_db: 6
 data:
   patch: 64
   balance: 0.5
 train:
-  steps: 11000
-  batch: 4
+  steps: 8000
+  batch: 16
   log_every: 50
   checkpoint_every: 2000
 optimiser:

@@ -33,6 +33,16 @@ _CORRECTED: dict[str, dict[object, tuple[object, ...]]] = {
     "optimiser.scaling": {"sqrt": ("linear",)},
 }
 """For each key, a value of today's built-in recipes and those that version 1 had in its place."""
+_RETUNED: dict[str, dict[str, tuple[object, object]]] = {
+    "merlin": {
+        "method.network.name": ("despeckler", "unet"),
+        "method.network.width": (32, 24),
+        "method.reorient": (True, False),
+        "train.batch": (16, 4),
+        "train.steps": (8000, 11000),
+    },
+}
+"""The same for the CPU recipe of one method: a key's value today, and in version 1."""
 
 
 class RunInfo(BaseModel):
@@ -86,13 +96,19 @@ def settings_as_started(saved: dict[str, Any], version: int, recipe: Recipe) -> 
     if version > 1:
         return {}
     before, now = flatten(upgraded(saved, version)), flatten(recipe.resolved())
-    return nest(
-        {
-            key: before[key]
-            for key, old in _CORRECTED.items()
-            if before.get(key) in old.get(now.get(key), ())
-        }
-    )
+    corrected = {
+        key: before[key]
+        for key, old in _CORRECTED.items()
+        if before.get(key) in old.get(now.get(key), ())
+    }
+    retuned = {
+        key: then
+        for key, (today, then) in _RETUNED.get(recipe.method.name, {}).items()
+        if (now.get(key), before.get(key, then)) == (today, then)
+    }
+    if "method.network.name" in retuned:  # a section under a new name is replaced, not merged
+        retuned = {k: v for k, v in now.items() if k.startswith("method.network.")} | retuned
+    return nest(retuned | corrected)
 
 
 def as_started(job: Job) -> Job:

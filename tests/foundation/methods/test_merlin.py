@@ -138,3 +138,11 @@ def test_the_unet_baseline_learns_from_amplitude_only_sensors():
     method, batch = method_of("unet-baseline-cpu", amplitude_sensors=("grd",)), global_batch()
     without_phase = replace(batch, pixels=batch.pixels.abs().to(torch.complex64))
     torch.testing.assert_close(method(without_phase).total(), method(batch).total())
+
+
+def test_reorienting_moves_the_validity_mask_with_the_pixels():
+    """Invalid pixels are far brighter, so scoring even one would swamp the loss."""
+    method, batch = method_of("merlin-cpu", "method.network.width=2"), global_batch()
+    method.network.output[0].weight.data.zero_()
+    spoiled = replace(batch, pixels=torch.where(batch.valid[:, None], batch.pixels, 1e3))
+    torch.testing.assert_close(method(spoiled).total(), method(batch).total())

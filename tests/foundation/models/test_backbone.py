@@ -29,6 +29,8 @@ CASES = {
     "convnet of 3 channels": CONVNET | {"channels": 3},
     "timm": {"name": "timm", "model": "test_efficientnet"},
     "unet": {"name": "unet", "width": 3, "levels": 2},
+    "despeckler": {"name": "despeckler", "width": 3, "levels": 2},
+    "despeckler of amplitude": {"name": "despeckler", "width": 3, "input": "amplitude"},
     "multitask": {"name": "multitask", "width": 3, "levels": 1, "height_head": [2]},
     "im2height": {"name": "im2height", "widths": [2, 4]},
     "lanet": {"name": "lanet", "channels": 2, **SMALL_RESNET},

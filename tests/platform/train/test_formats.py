@@ -10,10 +10,10 @@ import torch
 from safetensors.torch import load_file
 
 import sarforge
-from sarforge.core.settings import flatten
+from sarforge.core.settings import flatten, merge
 from sarforge.errors import ConfigError
 from sarforge_eval.ranking import read_ranking
-from sarforge_platform.recipe import load_recipe
+from sarforge_platform.recipe import load_recipe, parse_recipe
 from sarforge_platform.sweep import folder
 from sarforge_platform.sweep.config import load_sweep
 from sarforge_platform.train import run_folder
@@ -56,6 +56,16 @@ def assert_same_matrices(now, then):
     torch.testing.assert_close(
         [now[n] for n in matrices], [then[n] for n in matrices], rtol=0, atol=2e-4
     )
+
+
+@pytest.mark.parametrize("name", ["merlin-cpu"])
+def test_a_retuned_recipe_resumes_a_version_1_run_as_it_began(name):
+    then = json.loads((FORMATS / "recipes-v1.json").read_text())[name]
+    recipe = load_recipe(name)
+    changes = run_folder.settings_as_started(then, 1, recipe)
+    resumed = parse_recipe(merge(recipe.resolved(), changes), name)
+    assert run_folder.recipe_changes(run_folder.upgraded(then, 1), recipe, name)
+    assert not run_folder.recipe_changes(run_folder.upgraded(then, 1), resumed, name)
 
 
 def test_a_run_from_a_later_release_is_refused(tmp_path):

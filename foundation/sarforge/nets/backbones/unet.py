@@ -42,7 +42,7 @@ class BackboneConfig(NetworkConfig):
     residual: bool = True
     """Predict what to subtract from the log input, as published, and not log reflectivity."""
     input: Literal["components", "amplitude"] = "components"
-    """Real and imaginary parts in turn, or amplitude, from which despeckling cannot be learned."""
+    """Real and imaginary parts in turn, or amplitude, from which MERLIN cannot learn."""
     scaling: DecibelScaling = DecibelScaling()
 
     @model_validator(mode="after")
@@ -82,18 +82,66 @@ class _DecoderLevel(nn.Module):
         return merged, leaky(self.refine(merged))
 
 
-class UNet(Network):
-    """988,609 parameters at the default size."""
+class ReflectivityNetwork(Network):
+    """Runs on real images, which `views` gives, and can turn its finest map into reflectivity."""
 
-    Config: ClassVar[type[BackboneConfig]] = UNetConfig
     config: BackboneConfig
+    output: nn.Module | None
 
     def __init__(self, config: BackboneConfig) -> None:
         super().__init__()
         self.config = config
         self.multiple = 2**config.levels
-        self.strides = tuple(2**level for level in range(config.levels + 1))
         self.reads_phase = config.input == "components"
+
+    def views(self, pixels: Tensor) -> list[Tensor]:
+        """The real images that the network is run on; its results are averaged over them."""
+        if self.config.input == "amplitude":
+            return [pixels.abs()]
+        # Without phase, the nearest thing to a component is amplitude at a component's power.
+        return [pixels.real, pixels.imag] if pixels.is_complex() else [pixels / math.sqrt(2)]
+
+    def decode(self, view: Tensor) -> list[Tensor]:
+        """Decoder maps of one view, finest first."""
+        raise NotImplementedError
+
+    def log_reflectivity(self, component: Tensor, maps: list[Tensor] | None = None) -> Tensor:
+        """log R in float32, from one view, such as the real or the imaginary part.
+
+        Both are (batch, 1, rows, cols). `maps` is `decode(component)`, if the caller has it.
+        """
+        assert self.output is not None
+        scaled = self.output((maps or self.decode(component))[0]).float()
+        if self.config.residual:
+            scaled = self.config.scaling(component) - scaled
+        return self.config.scaling.log_power(scaled)
+
+    def pyramid(self, pixels: Tensor) -> list[Tensor]:
+        each = [self.decode(view) for view in self.views(pixels)]
+        return [torch.stack(maps).mean(0) for maps in zip(*each, strict=True)]
+
+    def embed(self, pixels: Tensor) -> Tensor:
+        """Every level's mean: the coarsest map alone holds little of the texture."""
+        return torch.cat([level.mean((2, 3)) for level in self.pyramid(pixels)], 1)
+
+    def predict_view(self, view: Tensor, maps: list[Tensor]) -> dict[str, Tensor]:
+        if self.output is None:
+            return {}
+        return {"reflectivity": self.log_reflectivity(view, maps).exp()}
+
+    def predict(self, pixels: Tensor) -> dict[str, Tensor]:
+        each = [self.predict_view(view, self.decode(view)) for view in self.views(pixels)]
+        return {name: torch.stack([maps[name] for maps in each]).mean(0) for name in each[0]}
+
+
+class UNet(ReflectivityNetwork):
+    """988,609 parameters at the default size."""
+
+    Config: ClassVar[type[BackboneConfig]] = UNetConfig
+
+    def __init__(self, config: BackboneConfig) -> None:
+        super().__init__(config)
+        self.strides = tuple(2**level for level in range(config.levels + 1))
         self.outputs = ("reflectivity",) if self.reads_phase else ()
         width, self.last_width = config.width, round(config.width * 2 / 3)
         self.stem = conv(config.channels, width)
@@ -106,13 +154,6 @@ class UNet(Network):
             _DecoderLevel(inner[-1], config.channels, 2 * self.last_width, self.last_width)
         )
         self.output = conv(self.last_width, 1, gain=0.1) if self.outputs else None
-
-    def views(self, pixels: Tensor) -> list[Tensor]:
-        """The real images that the network is run on; its results are averaged over them."""
-        if self.config.input == "amplitude":
-            return [pixels.abs()]
-        # Without phase, the nearest thing to a component is amplitude at a component's power.
-        return [pixels.real, pixels.imag] if pixels.is_complex() else [pixels / math.sqrt(2)]
 
     def decode(self, view: Tensor) -> list[Tensor]:
         """Decoder maps of one view, finest first. Stride 1 has two: the last layer, then the one
@@ -132,31 +173,6 @@ class UNet(Network):
         maps.insert(1, merged)
         return maps
 
-    def log_reflectivity(self, component: Tensor, maps: list[Tensor] | None = None) -> Tensor:
-        """log R in float32, from the real or the imaginary part alone.
-
-        Both are (batch, 1, rows, cols). `maps` is `decode(component)`, if the caller has it.
-        """
-        assert self.output is not None
-        scaled = self.output((maps or self.decode(component))[0]).float()
-        if self.config.residual:
-            scaled = self.config.scaling(component) - scaled
-        return self.config.scaling.log_power(scaled)
-
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
-        each = [self.decode(view) for view in self.views(pixels)]
-        last, before, *coarser = (torch.stack(maps).mean(0) for maps in zip(*each, strict=True))
+        last, before, *coarser = super().pyramid(pixels)
         return [torch.cat([last, before], 1), *coarser]
-
-    def embed(self, pixels: Tensor) -> Tensor:
-        """Every level's mean: the coarsest map alone holds little of the texture."""
-        return torch.cat([level.mean((2, 3)) for level in self.pyramid(pixels)], 1)
-
-    def predict_view(self, view: Tensor, maps: list[Tensor]) -> dict[str, Tensor]:
-        if self.output is None:
-            return {}
-        return {"reflectivity": self.log_reflectivity(view, maps).exp()}
-
-    def predict(self, pixels: Tensor) -> dict[str, Tensor]:
-        each = [self.predict_view(view, self.decode(view)) for view in self.views(pixels)]
-        return {name: torch.stack([maps[name] for maps in each]).mean(0) for name in each[0]}
