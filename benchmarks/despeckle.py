@@ -1,115 +1,136 @@
-"""Train `merlin-cpu`, then score it on a real scene it has not seen and on simulated truth."""
+"""Train `merlin-cpu`, and `despeckle-amplitude-cpu` from its output. Score both on real scenes that
+they have not seen, and on simulated truth.
+"""
 
 import argparse
 import json
 import os
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import torch
+from studies import paired_difference, study_parser, trained
 
-import sarforge
 from sarforge.data.tiling import Tiling
 from sarforge.models.frozen import FrozenModel
 from sarforge.models.import_merlin import import_merlin
 from sarforge.signal.filters import boxcar, lee
 from sarforge.simulate import SimulateOptions, simulate
 from sarforge.simulate.city import City, city
-from sarforge.simulate.sensor import SENSORS
+from sarforge.simulate.sensor import SENSORS, Sensor
 from sarforge_eval.cache import Cache
 from sarforge_eval.metrics.speckle import fidelity
 from sarforge_eval.probes import despeckle as probe
 from sarforge_platform.cli.output import table
 from sarforge_platform.ingest import IngestOptions, ingest
-from sarforge_platform.recipe import load_recipe
-from sarforge_platform.train.launch import pretrain
+from sarforge_platform.predict.job import InferOptions
+from sarforge_platform.predict.layer import add_despeckled_layer
 
-# Sensor: its source under --data, and its weight in a batch. None holds the spotlight test scene.
+SLC, AMPLITUDE = "merlin-cpu", "despeckle-amplitude-cpu"
+# Sensor: its source under --data, and its weight in a batch. None holds a scored scene.
 REAL = {
     "terrasarx": ("chips/terrasarx", 4),
-    "sentinel1": ("chips/sentinel1_sm", 2),
+    "sentinel1": ("chips/sentinel1_sm", 3),
     "envisat": ("scenes/envisat", 0.4),
-    "uavsar": ("scenes/uavsar/warped_winnipeg.slc.vrt", 0.3),
+    "uavsar": ("scenes/uavsar/warped_winnipeg.slc.vrt", 0.1),
     "sentinel1-iw": ("scenes/sentinel1_iw", 1),
 }
-SIMULATED = {"x-airborne": 2, "x-spotlight": 4, "c-stripmap": 5}
-FILTER_SIZES = (3, 5, 7, 9, 11, 15)
-TEST_SCENES, TEST_SEED = 3, 2024
+SIMULATED = {"x-airborne": 2, "x-spotlight": 3, "c-stripmap": 3}
+DETECTED = ("unlabelled/sentinel1_vh", "labelled/sen1floods11/S1", "labelled/kompsat5_water")
+FILTER_SIZES, LEE_LOOKS = (3, 5, 7, 9, 11, 15), (0.5, 0.75, 1)
+"""Lee's filter is also tried with fewer looks than the image has, which smooths more."""
+SCENE_SEEDS = {"test": range(2024, 2029), "validation": range(2)}
+Despeckle = Callable[[np.ndarray], np.ndarray]
 
 
-def train(data: Path, out: Path, seed: int) -> tuple[FrozenModel, float]:
-    """The model, and the CPU seconds that training it took."""
-    run, shards, cost = out / f"seed-{seed}", out / "shards", out / f"seed-{seed}.json"
-    if not cost.exists():
+@dataclass(frozen=True)
+class Multilook(Sensor):
+    """Gives the amplitude of several independent looks."""
+
+    looks: int = 1
+
+    def observe(self, reflectivity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        each = [Sensor.observe(self, reflectivity, rng) for _ in range(self.looks)]
+        return np.sqrt(np.mean(np.abs(each) ** 2, 0))
+
+
+def train(recipe: str, arguments: argparse.Namespace) -> FrozenModel:
+    out, shards, layered = arguments.out, arguments.out / "shards", arguments.out / "despeckled"
+    if recipe == SLC and not (out / SLC).exists():
         simulate(out / "simulated", SimulateOptions(scenes=10, scene_size=512, targets=0, cities=0))
         ingest([out / "simulated/scenes"], shards, IngestOptions(local=True, shard_mb=4))
         for sensor, (source, _) in REAL.items():
-            ingest([data / source], shards, IngestOptions(sensor=sensor, local=True, shard_mb=4))
-        weights = json.dumps(SIMULATED | {sensor: weight for sensor, (_, weight) in REAL.items()})
-        overrides = ["cluster.workers=0", f"train.seed={seed}", f"data.weights={weights}"]
-        start = time.process_time()
-        pretrain(load_recipe("merlin-cpu", overrides), shards, run)
-        cost.write_text(json.dumps({"cpu_s": time.process_time() - start}))
-    return sarforge.load(run), json.loads(cost.read_text())["cpu_s"]
+            options = IngestOptions(sensor=sensor, local=True, shard_mb=4)
+            ingest([arguments.data / source], shards, options)
+    if recipe == AMPLITUDE and not (layered / "manifest.json").exists():
+        add_despeckled_layer(out / SLC, shards, layered, InferOptions(local=True))
+    weights = json.dumps(SIMULATED | {sensor: weight for sensor, (_, weight) in REAL.items()})
+    words = [f"data.weights={weights}", *arguments.overrides]
+    model, cpu_s = trained(recipe, words, shards if recipe == SLC else layered, out / recipe)
+    print(f"{recipe} trained for {cpu_s / 60:.1f} CPU-minutes.", flush=True)
+    return model
 
 
-def real_table(models: dict[str, FrozenModel], scene: Path) -> str:
+def real_table(models: Mapping[str, FrozenModel], data: Path, metrics: tuple[str, ...]) -> str:
     rows = {}
     for name, model in models.items():
-        result = probe.run(
-            model, probe.Config(data=str(scene), controls=("boxcar", "lee")), Cache()
-        )
-        rows |= {
-            name if r["features"] == "model" else r["features"]: r for r in result.result.results
-        }
-    lines = [(n, f"{r['held_out_nll']:.4f}", f"{r['ratio_mean']:.3f}") for n, r in rows.items()]
-    return table(("Real spotlight scene", "Held-out NLL", "Mean ratio"), lines)
+        for row in probe.run(
+            model, probe.Config(data=str(data), windows=4), Cache()
+        ).result.results:
+            rows[name if row["features"] == "model" else row["features"]] = row
+    lines = [(n, *(f"{r[m]:.4f}" if m in r else "" for m in metrics)) for n, r in rows.items()]
+    return table((data.name, *metrics), lines)
 
 
-def ratio_table(models: dict[str, FrozenModel], scene: Path) -> str:
-    """The mean ratio, split between the part that an estimate was made from and the other."""
-    rows = []
-    for name, model in models.items():
-        pixels = model.prepare(sarforge.read(scene))
-        parts = torch.cat([pixels.real, pixels.imag])
-        estimates = model.network.log_reflectivity(parts).exp()
-        ratios = (2 * (part**2 / estimates).mean() for part in (parts.flip(0), parts))
-        rows.append((name, *(f"{ratio:.3f}" for ratio in ratios)))
-    return table(("Mean ratio", "Held-out part", "Seen part"), rows)
+def psnr(scenes: list[City], despeckle: Despeckle) -> np.ndarray:
+    return np.array(
+        [fidelity(s.reflectivity[None], despeckle(s.image[None]))["psnr_db"] for s in scenes]
+    )
 
 
-def mean_psnr(scenes: list[City], estimate: Callable[[np.ndarray], np.ndarray]) -> float:
-    scores = [fidelity(s.reflectivity[None], estimate(s.image[None]))["psnr_db"] for s in scenes]
-    return float(np.mean(scores))
+def best_filter(scenes: list[City], filters: list[Callable]) -> np.ndarray:
+    """The filter's settings are chosen on these very scenes, which favours it."""
+
+    def despeckle(apply: Callable, image: np.ndarray) -> np.ndarray:
+        return apply(torch.from_numpy(np.abs(image) ** 2)[None])[0].numpy()
+
+    return max((psnr(scenes, partial(despeckle, apply)) for apply in filters), key=np.mean)
 
 
-def best_filter(scenes: list[City], apply: Callable[[torch.Tensor, int], torch.Tensor]) -> float:
-    """The filter's size is chosen on these very scenes, which favours it."""
-
-    def of_size(size: int) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda slc: apply(torch.from_numpy(np.abs(slc) ** 2)[None], size)[0].numpy()
-
-    return max(mean_psnr(scenes, of_size(size)) for size in FILTER_SIZES)
-
-
-def simulated_table(models: dict[str, FrozenModel]) -> str:
-    rng = np.random.default_rng(TEST_SEED)
+def simulated_table(models: Mapping[str, FrozenModel], looks: int, seeds: range) -> str:
+    """One look is complex, though only a MERLIN model reads its phase. A seed has three scenes."""
+    sensors = [s if looks == 1 else Multilook(**asdict(s), looks=looks) for s in SENSORS.values()]
     tests = [
-        [city(sensor, 256, rng, built=0.5, vehicles=10) for _ in range(TEST_SCENES)]
-        for sensor in SENSORS.values()
+        [city(sensor, 256, np.random.default_rng([seed, index]), 0.5, 10) for seed in seeds]
+        for index, sensor in enumerate(sensors)
     ]
-    psnr = {name: [mean_psnr(s, model.despeckle) for s in tests] for name, model in models.items()}
-    psnr["best boxcar"] = [best_filter(scenes, boxcar) for scenes in tests]
-    psnr["best Lee"] = [best_filter(s, lambda image, size: lee(image, size, 1)) for s in tests]
-    rows = [(name, *(f"{v:.2f}" for v in (*each, np.mean(each)))) for name, each in psnr.items()]
-    return table(("Simulated, PSNR in dB", *SENSORS, "Mean"), rows)
+    filters = {
+        "best boxcar": [partial(boxcar, size=size) for size in FILTER_SIZES],
+        "best Lee": [
+            partial(lee, size=size, looks=share * looks)
+            for size, share in product(FILTER_SIZES, LEE_LOOKS)
+        ],
+    }
+    scores = {name: [psnr(s, model.despeckle) for s in tests] for name, model in models.items()}
+    scores |= {name: [best_filter(s, each) for s in tests] for name, each in filters.items()}
+    rows = [
+        (
+            name,
+            *(f"{value:.2f}" for value in (*np.mean(each, 1), np.mean(each))),
+            paired_difference(np.mean(each, 0), np.mean(scores["best Lee"], 0), 2),
+        )
+        for name, each in scores.items()
+    ]
+    return table((f"PSNR in dB, {looks} look(s)", *SENSORS, "Mean", "Over Lee"), rows)
 
 
 def seam_table(model: FrozenModel) -> str:
     """A seam is a line where neighbours differ more than they do in the untiled result."""
-    image = city(SENSORS["x-spotlight"], 544, np.random.default_rng(TEST_SEED), built=0.3).image
+    image = city(SENSORS["x-spotlight"], 544, np.random.default_rng(0), built=0.3).image
 
     def steps_db(tiling: Tiling) -> np.ndarray:
         decibels = 10 * np.log10(model.despeckle(image, tiling=tiling)[0])
@@ -124,23 +145,24 @@ def seam_table(model: FrozenModel) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    default = os.environ.get("SARFORGE_TEST_DATA", "../shared/data")
-    parser.add_argument("--data", type=Path, default=Path(default))
-    parser.add_argument("--out", type=Path, default=Path("runs/despeckle"))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
-        "--wheel", default=os.environ.get("SARFORGE_MERLIN_WHEEL"), help="to score too"
-    )
+    parser = study_parser(__doc__, "despeckle", paired=False)
+    wheel = os.environ.get("SARFORGE_MERLIN_WHEEL")
+    parser.add_argument("--wheel", default=wheel, help="of deepdespeckling, to score its weights")
+    parser.add_argument("--split", choices=SCENE_SEEDS, default="test")
     arguments = parser.parse_args()
-    ours, cpu_s = train(arguments.data, arguments.out, arguments.seed)
-    models = {"merlin-cpu": ours}
+    merlins = {SLC: train(SLC, arguments)}
+    amplitude, seeds = {AMPLITUDE: train(AMPLITUDE, arguments)}, SCENE_SEEDS[arguments.split]
     if arguments.wheel:
-        models["authors' spotlight"] = import_merlin(arguments.wheel)
-    print(f"Training took {cpu_s / 60:.1f} CPU-minutes.")
-    scene = arguments.data / "scenes/terrasarx/spotlight.npy"
-    print(real_table(models, scene), ratio_table(models, scene), sep="\n\n", end="\n\n")
-    print(simulated_table(models), seam_table(ours), sep="\n\n")
+        merlins["authors' spotlight"] = import_merlin(arguments.wheel)
+    show = partial(print, end="\n\n", flush=True)
+    scene = "scenes/terrasarx/spotlight.npy" if arguments.split == "test" else "scenes/radarsat2"
+    metrics = ("held_out_nll", "held_out_ratio", "mean_gain", "ratio_mean")
+    show(real_table(merlins, arguments.data / scene, metrics))
+    show(simulated_table(merlins | amplitude, 1, seeds))
+    show(simulated_table(amplitude, 4, seeds))
+    for folder in DETECTED:
+        show(real_table(amplitude, arguments.data / folder, ("looks", "mean_gain", "ratio_std")))
+    show(seam_table(merlins[SLC]))
 
 
 if __name__ == "__main__":

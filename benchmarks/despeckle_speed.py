@@ -1,5 +1,6 @@
-"""Despeckle one 2048² scene with the same weights: SARForge against the `deepdespeckling` package.
+"""Despeckle one 2048² scene: SARForge against the `deepdespeckling` package.
 
+SARForge runs the package's own weights, and a model of its own if one is given.
 Their code is run from the wheel (`pip download --no-deps deepdespeckling`) at its default tiling.
 Both sides go from an array in memory to an array in memory, and centre the spectrum of each tile.
 """
@@ -8,6 +9,7 @@ import argparse
 import os
 import sys
 import tempfile
+import time
 import zipfile
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +21,7 @@ import numpy as np
 import torch
 from turns import in_turns, spread
 
+import sarforge
 from sarforge.models.import_merlin import AUTHORS_LEVEL, import_merlin
 from sarforge.signal.level import pooled_level
 from sarforge.simulate.city import city
@@ -58,18 +61,20 @@ def compare(despecklers: dict[str, Despeckler], side: int, repeats: int) -> str:
 
     for name in despecklers:
         run(name, slc[:256, :256])
-    seconds = in_turns({name: partial(run, name) for name in despecklers}, repeats)
+    seconds = in_turns(
+        {name: partial(run, name) for name in despecklers}, repeats, time.process_time
+    )
     rows = [
         (
             name,
             spread(taken, 1),
-            spread(taken / seconds["SARForge"]),
+            spread(seconds["deepdespeckling"] / taken),
             f"{fidelity(truth, estimates[name])['psnr_db']:.2f}",
         )
         for name, taken in seconds.items()
     ]
     title = f"{side}², {torch.get_num_threads()} threads"
-    return table((title, "Seconds", "SARForge is faster by", "PSNR in dB"), rows)
+    return table((title, "CPU seconds", "Faster by", "PSNR in dB"), rows)
 
 
 def main() -> None:
@@ -78,6 +83,7 @@ def main() -> None:
     parser.add_argument(
         "--wheel", default=wheel, required=not wheel, type=Path, help="or its unpacked folder"
     )
+    parser.add_argument("--model", help="such as runs/despeckle/merlin-cpu")
     parser.add_argument("--side", type=int, default=2048)
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
@@ -86,7 +92,9 @@ def main() -> None:
         if not arguments.wheel.is_dir():
             zipfile.ZipFile(arguments.wheel).extractall(folder)
         model = import_merlin(folder / "deepdespeckling/merlin/saved_models/spotlight.pth")
-        despecklers = {"deepdespeckling": theirs(folder), "SARForge": model.despeckle}
+        despecklers = {"deepdespeckling": theirs(folder), "Its weights, imported": model.despeckle}
+        if arguments.model:
+            despecklers[arguments.model] = sarforge.load(arguments.model).despeckle
         print(compare(despecklers, arguments.side, arguments.repeats))
 
 

@@ -6,14 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 
-def in_turns(contestants: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, np.ndarray]:
+def in_turns(
+    contestants: Mapping[str, Callable[[], object]],
+    rounds: int,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, np.ndarray]:
     """Each one's seconds in each round. The order is reversed from one round to the next."""
     seconds = {name: np.empty(rounds) for name in contestants}
     for index in range(rounds):
         for name in list(contestants)[:: (-1) ** index]:
-            start = time.perf_counter()
+            start = clock()
             contestants[name]()
-            seconds[name][index] = time.perf_counter() - start
+            seconds[name][index] = clock() - start
     return seconds
 
 
