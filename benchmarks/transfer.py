@@ -35,7 +35,7 @@ STUDIES: dict[str, dict[str, list[str]]] = {
     },
     "curve": {
         "short": [_SHORT],
-        "large": [f"method.network={{{_LARGE}}}", "train.steps=3000"],
+        "large": [f"method.network={{{_LARGE}}}", "train.steps=2400"],
     },
     "ablation": {
         "short": [_SHORT],
