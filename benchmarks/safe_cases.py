@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import sarforge
+from sarforge.io import ReadOptions
 from sarforge.models.frozen import FrozenModel
 from sarforge.simulate import SimulateOptions, simulate
 from sarforge_eval.results import Result
@@ -42,7 +43,8 @@ class Case:
             sources = [*(self.data / name for name in REAL), *sorted(self.out.glob("sim/*"))]
             options = IngestOptions(tile=72)
         for source in sources:
-            ingest([source], shards, options.model_copy(update={"local": True}))
+            read = ReadOptions(range_axis="rows" if source.name == "objects" else None)
+            ingest([source], shards, options.model_copy(update={"local": True, "read": read}))
         ready.touch()
         return shards
 
