@@ -16,7 +16,7 @@ from support.ray_nodes import BIN, Nodes, finish, is_alive, wait_for
 from support.s3_proxy import S3Proxy, wait_until
 from support.shards import speckled_samples, write_shard_set
 from support.spot import SpotService
-from support.training import TINY_SAFE, assert_same_weights
+from support.training import TINY_GENERAL, TINY_SAFE, assert_same_weights
 
 pytestmark = pytest.mark.slow
 STEPS = 130
@@ -97,6 +97,17 @@ def test_an_elastic_run_shrinks_on_a_spot_notice_and_grows_again(started, s3):
     assert 0 < on_notice < on_growth == before
     assert [record["step"] for record in read_metrics(run)] == list(range(5, last + 1, 5))
     assert all(map(math.isfinite, losses(run).values()))
+
+
+def test_the_general_recipe_trains_through_ray_job_submit(started, s3):
+    write_shard_set(f"{s3}/shards", speckled_samples(16, channels=2))
+    job = started.submit(
+        "jobs/pretrain_safe.py", "safe-general", "--data", f"{s3}/shards", "--out", f"{s3}/run",
+        *TINY_GENERAL, "train={steps: 4, batch: 4}", "cluster.gpus=false",
+    )  # fmt: skip
+    finish(job)
+    assert math.isfinite(read_metrics(f"{s3}/run")[-1]["loss/statistics"])
+    assert sarforge.load(f"{s3}/run").network.strides == (4, 8, 16)
 
 
 def test_a_method_in_a_users_own_file_trains_through_ray_job_submit(started, s3):
