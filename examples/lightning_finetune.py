@@ -40,9 +40,9 @@ class Segmenter(lightning.LightningModule):
         return loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        new = [*self.decoder.parameters(), *self.classifier.parameters()]
-        pretrained = {"params": self.backbone.parameters(), "lr": 3e-4}
-        return torch.optim.AdamW([{"params": new}, pretrained], lr=3e-3)
+        rates = {self.backbone: 3e-4, self.decoder: 3e-3, self.classifier: 3e-3}
+        groups = [{"params": part.parameters(), "lr": rate} for part, rate in rates.items()]
+        return torch.optim.AdamW(groups)
 
 
 class Patches(lightning.LightningDataModule):
