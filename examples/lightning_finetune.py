@@ -41,8 +41,7 @@ class Segmenter(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         rates = {self.backbone: 3e-4, self.decoder: 3e-3, self.classifier: 3e-3}
-        groups = [{"params": part.parameters(), "lr": rate} for part, rate in rates.items()]
-        return torch.optim.AdamW(groups)
+        return torch.optim.AdamW({"params": m.parameters(), "lr": lr} for m, lr in rates.items())
 
 
 class Patches(lightning.LightningDataModule):

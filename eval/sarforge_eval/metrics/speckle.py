@@ -38,8 +38,7 @@ def held_out_nll(slc: np.ndarray, estimate: Callable[[np.ndarray], np.ndarray]) 
 def mean_gain(intensity: np.ndarray, reflectivity: np.ndarray) -> float:
     """Mean estimate over mean intensity, which is 1 if the filter keeps the radiometry."""
     measured = intensity > 0
-    means = (np.mean(image[measured], dtype=np.float64) for image in (reflectivity, intensity))
-    return float(np.divide(*means))
+    return float(reflectivity[measured].mean(dtype=float) / intensity[measured].mean(dtype=float))
 
 
 def ratio_statistics(intensity: np.ndarray, reflectivity: np.ndarray) -> dict[str, float]:
