@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -33,7 +35,7 @@ def test_matched_cells_lie_within_reach_and_inside_the_view():
 
 
 def test_registered_views_are_cut_and_flipped_alike():
-    batch = global_batch(channels=2)
+    batch = replace(global_batch(channels=2), despeckled=None)
     batch.pixels[:, 1] = batch.pixels[:, 0]
     config = ViewsConfig(global_size=16, flip="both", teacher_filter="none", shift_probability=0)
     views, pair = registered_views(batch, config, LogScaling(), SampleRng(batch.keys))

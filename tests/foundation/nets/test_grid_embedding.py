@@ -69,7 +69,8 @@ def test_a_layout_needs_a_grid(network):
 
 def test_kept_tokens_return_to_their_own_cells():
     vit = model_of(VIT).network
-    vit.backbone.blocks = torch.nn.ModuleList()  # so that no token depends on another
+    for block in vit.backbone.blocks:
+        block.attn.proj.weight.zero_()  # so that no token depends on another
     image = torch.rand(6, 1, 16, 16)
     whole = vit.encode(image).unflatten(1, (4, 12))
     masked = vit.encode(image, SampleRng(torch.arange(6)), token_drop=0.25).unflatten(1, (4, 12))
