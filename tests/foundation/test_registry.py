@@ -46,7 +46,7 @@ def run(seed=0, **info):
 
 
 def is_model(ref, seed):
-    return np.array_equal(sarforge.load(ref).embed(IMAGE), tiny_model(seed=seed).embed(IMAGE))
+    return np.array_equal(sarforge.load(ref).embed(IMAGE, 1), tiny_model(seed=seed).embed(IMAGE, 1))
 
 
 def stored(registry, file):
