@@ -55,6 +55,7 @@ def test_knn_prints_the_documented_json(cli, chips, saved_model):
     assert rows["model"]["top1"] > 90 and rows["clutter"]["top1"] < 55
 
 
+@pytest.mark.slow
 def test_the_pca_control_gives_its_known_score_on_mstar(cli, real_data, saved_model):
     arguments = ["--data", real_data / "mstar/soc", "--shots", 10, "--controls", "pca", "--json"]
     found = cli("eval", "knn", "--model", saved_model, *arguments).json

@@ -49,6 +49,7 @@ def write_run(folder, seed):
     return str(folder)
 
 
+@pytest.mark.slow
 def test_the_report_opens_offline_without_an_error_and_names_stay_text(tmp_path, page):
     write_split_chips(tmp_path / "chips", count=3, classes=MARKUP)
     write_scenes(tmp_path / "scenes")

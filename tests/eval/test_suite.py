@@ -74,6 +74,7 @@ def test_a_simulated_folder_has_a_suite_of_its_own(tmp_path):
     assert kinds == ["knn", "sparse", "segment", "height", "despeckle", "similarity"]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_scores_as_one_process(cli, tmp_path, arguments, ray_cluster):
     (tmp_path / "suite.yaml").write_text(SUITE.replace(SUITE.splitlines()[1], ""))
     spread, alone = (cli(*arguments, *flag, "--json").json for flag in (["--cluster"], []))

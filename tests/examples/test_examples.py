@@ -41,6 +41,7 @@ def test_each_example_is_under_80_lines():
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")
+@pytest.mark.slow
 def test_the_lightning_example_learns_to_map_water(tmp_path, monkeypatch):
     tiny_model().save(tmp_path / "model")
     level = write_shard_set(tmp_path / "shards", shores(16)).sensors["x"].level

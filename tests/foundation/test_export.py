@@ -54,6 +54,7 @@ def run_onnx(path, pixels):
     [VIT, VIT | {"stem": [2, 4], "image": 32}, VIT | GRID],
     ids=["vit", "vit with stem", "mirrored grid with layout"],
 )
+@pytest.mark.slow
 def test_onnx_runtime_reproduces_features_from_raw_amplitude(export, network):
     model = tiny_model(network)
     options = ["--size", "21x26", "--channels", 2, "--output", "embedding", "--output", "features"]
@@ -68,6 +69,7 @@ def test_onnx_runtime_reproduces_features_from_raw_amplitude(export, network):
             np.testing.assert_allclose(found[f"features_{stride}"][index], cells, 0, 1e-4)
 
 
+@pytest.mark.slow
 def test_onnx_runtime_reproduces_every_map_from_an_slc_that_is_off_centre(export, tmp_path):
     model = tiny_model(MULTITASK)
     result = export(model, "folder", "--format", "onnx", "--size", "48x40", "--json").json

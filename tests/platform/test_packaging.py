@@ -51,6 +51,7 @@ def test_a_job_is_executable_and_explains_itself(name, tmp_path):
     assert os.access(script, os.X_OK) and run.returncode == 0 and "--out" in run.stdout
 
 
+@pytest.mark.slow
 def test_a_job_without_data_plans_a_trial_on_simulated_data(tmp_path):
     run = python(REPOSITORY / "jobs/pretrain_merlin.py", "--dry-run", "train.batch=6", cwd=tmp_path)
     assert "6 global" in run.stdout and "x-airborne" in run.stdout, run.stderr

@@ -241,6 +241,7 @@ assert "ray" not in sys.modules
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_train_on_a_shard_set_without_ray(tmp_path):
     tiny_model(CASES["lanet"]).save(tmp_path / "model")
     write_shard_set(tmp_path / "shards", speckled_samples(13), per_shard=20)

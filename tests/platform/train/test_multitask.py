@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
 
 import sarforge
@@ -21,6 +22,7 @@ TINY = [
 ]
 
 
+@pytest.mark.slow
 def test_two_workers_finish_when_only_one_has_labels(ray_cluster, tmp_path):
     samples = speckled_samples(12)
     for index, sample in enumerate(samples[:2]):
