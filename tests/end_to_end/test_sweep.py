@@ -29,6 +29,7 @@ print(json.dumps(scores | {"imported_ray": "ray" in sys.modules, "recipe": model
 """
 
 
+@pytest.mark.slow
 def test_asha_stops_a_trial_and_the_winner_is_published_pulled_and_probed(
     ray_cluster, s3, cli, tmp_path
 ):
@@ -76,6 +77,7 @@ def test_a_sweep_goes_on_past_a_failing_trial_and_continues_after_ctrl_c(
         "--validation", write_chips(tmp_path / "chips"), "train.steps=100", "train.log_every=10",
         "train.checkpoint_every=50", "sweep={search: grid, concurrency: 1, early_stopping: false}",
         "sweep.space={optimiser.learning_rate: [1e30, 1e-3]}",
+        "method.network.pooling=mean",  # with its class token, so tiny a network nearly collapses
     ]  # fmt: skip
     process = subprocess.Popen(
         [sys.executable, "-m", "sarforge_platform", *command], start_new_session=True
