@@ -36,12 +36,12 @@ def _score_line(result: Result, metric: str) -> list[str | Cell]:
         spread = max(row.get("std", 0), best.get("std", 0))
         if paired := paired_difference(row, best):
             spread = paired[1]
-        detail = f"± {number(metric, spread)}, paired" if paired and row["draws"] > 1 else ""
+        spread_text = f" ± {number(metric, spread)}" if paired and row["draws"] > 1 else ""
         is_clear = row.get("draws") != 1 and abs(gain) > spread
         tone = ("good" if sign * gain > 0 else "bad") if is_clear else "plain"
         against = [
             Cell(score_text(best, metric), series_name(best)),
-            Cell(signed(metric, gain), detail, tone),
+            Cell(signed(metric, gain) + spread_text, tone=tone),
         ]
     setting = f", {budget_name(row)}" if budget(row) else ""
     return [
