@@ -75,7 +75,10 @@ def test_a_simulated_folder_has_a_suite_of_its_own(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cluster_gives_the_same_scores_as_one_process(cli, tmp_path, arguments, ray_cluster):
+def test_a_cluster_gives_the_same_scores_as_one_process(
+    cli, tmp_path, arguments, ray_cluster, monkeypatch
+):
+    monkeypatch.setattr("ray.cancel", lambda _: pytest.fail("This can abort the driver."))
     (tmp_path / "suite.yaml").write_text(SUITE.replace(SUITE.splitlines()[1], ""))
     spread, alone = (cli(*arguments, *flag, "--json").json for flag in (["--cluster"], []))
     assert spread["not_done"] == alone["not_done"] and len(spread["probes"]) == 1

@@ -200,6 +200,15 @@ def has_gpus() -> bool:
     return any(node["Alive"] and node["Resources"].get("GPU") for node in ray.nodes())
 
 
+def cancel_unfinished(references: list[Any]) -> None:
+    """Ray can abort the driver if it is told to cancel a task that has just given its result."""
+    import ray
+
+    _, unfinished = ray.wait(references, num_returns=len(references), timeout=0, fetch_local=False)
+    for reference in unfinished:
+        ray.cancel(reference)
+
+
 def node_name() -> str:
     import ray
 

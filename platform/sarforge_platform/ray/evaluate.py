@@ -6,7 +6,7 @@ import ray
 
 from sarforge import storage
 from sarforge_eval.suite import JobReport, ProbeJob, run_job
-from sarforge_platform.ray.cluster import connect, has_gpus
+from sarforge_platform.ray.cluster import cancel_unfinished, connect, has_gpus
 
 
 def _run_on_worker(job: ProbeJob) -> JobReport:
@@ -33,5 +33,4 @@ def run_jobs_on_cluster(jobs: Sequence[ProbeJob]) -> Iterator[JobReport]:
                     cause = f"Its worker kept dying ({type(error).__name__}). Check its memory."
                     yield JobReport(job, "failed", message=cause)
         finally:
-            for reference in pending:
-                ray.cancel(reference)
+            cancel_unfinished(pending)

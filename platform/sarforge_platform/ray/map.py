@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from sarforge import storage
 from sarforge.errors import ClusterError, SarforgeError
-from sarforge_platform.ray.cluster import Waiting, capacity, connect, cuda_fault
+from sarforge_platform.ray.cluster import Waiting, cancel_unfinished, capacity, connect, cuda_fault
 
 Item = TypeVar("Item", bound=BaseModel)
 Result = TypeVar("Result", bound=BaseModel)
@@ -81,8 +81,7 @@ def _map_as_tasks(function: Any, items: Sequence[Any]) -> Iterator[tuple[int, An
                 except _lost_worker_errors():
                     continue
     finally:
-        for reference in running:
-            ray.cancel(reference)
+        cancel_unfinished(list(running))
 
 
 class _GpuWorker:
