@@ -25,8 +25,13 @@ from sarforge_platform.train.launch import pretrain
 
 RECIPE = "safe-general-cpu"
 _SHORT = "train.steps=600"
-_LARGE = "stem: [24, 48, 96, 192], stem_depth: [1, 1], width: 192, depth: 2, decoder: 96"
-EMBEDDINGS = {"one-orientation": {"orientations": 1}, "no-layout": {"layout": 0.0}}
+_MEDIUM = "stem: [24, 48, 96, 192], stem_depth: [1, 1], width: 192, depth: 2, decoder: 96"
+_LARGE = "stem: [32, 64, 128, 256], stem_depth: [1, 2], width: 256, depth: 3, decoder: 96"
+EMBEDDINGS = {
+    "one-orientation": {"orientations": 1},
+    "no-layout": {"layout": 0.0},
+    "no-extent": {"extent": 0.0},
+}
 """Settings that play no part in training, so these runs take the first seed's weights."""
 STUDIES: dict[str, dict[str, list[str]]] = {
     "headline": {f"seed-{seed}": [f"train.seed={seed}"] for seed in range(3)},
@@ -34,8 +39,13 @@ STUDIES: dict[str, dict[str, list[str]]] = {
         "from-imagenet": ["train.init=timm:tf_efficientnet_lite0:{weights}", "train.steps=700"]
     },
     "curve": {
-        "short": [_SHORT],
-        "large": [f"method.network={{{_LARGE}}}", "train.steps=2400"],
+        "4-minutes": ["train.steps=1800"],
+        "15-minutes": [f"method.network={{{_MEDIUM}}}", "train.steps=5200"],
+        "60-minutes": [
+            f"method.network={{{_LARGE}}}",
+            "train.steps=12000",
+            "optimiser.learning_rate=2e-3",
+        ],
     },
     "ablation": {
         "short": [_SHORT],
@@ -45,7 +55,7 @@ STUDIES: dict[str, dict[str, list[str]]] = {
     },
     "embedding": {name: [] for name in EMBEDDINGS},
 }
-"""The overrides of each run. The curve's middle point is the headline."""
+"""The overrides of each run."""
 DENSE = ("San Francisco", "KOMPSAT-5", "OMBRIA", "City")
 Scores = dict[str, dict[str, np.ndarray]]
 """Each draw's score, by line of the table and then by contestant."""

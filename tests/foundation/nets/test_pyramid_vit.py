@@ -18,7 +18,7 @@ def speckle(*shape):
 
 def test_any_size_gives_maps_to_stride_4_and_an_embedding(model):
     maps = model.features(speckle(37, 90), level=1)
-    assert [m.shape for m in maps] == [(48, 10, 23), (48, 5, 12), (48, 3, 6)]
+    assert [m.shape for m in maps] == [(48, 10, 23), (60, 5, 12), (48, 3, 6)]
     assert model.embed(speckle(25, 90), level=1).shape == model.embed(speckle(32, 32), 1).shape
 
 
@@ -35,12 +35,12 @@ def test_the_embedding_is_the_same_in_all_eight_orientations(model, shape):
         np.testing.assert_allclose(model.embed(turned.copy(), 1), model.embed(chip, 1), atol=1e-4)
 
 
-def test_only_the_texture_part_sees_beyond_the_window(model):
+def test_only_the_texture_and_the_extent_see_beyond_the_window(model):
     chip = speckle(96, 96)
     changed = chip.copy()
     changed[:24] *= 10
     gap = np.abs(model.embed(chip, 1) - model.embed(changed, 1))
-    assert gap[:-24].max() < 1e-5 and gap[-24:].max() > 1e-3
+    assert gap[:-28].max() < 1e-5 and gap[-28:-4].max() > 1e-3 and gap[-4:].max() > 1e-3
 
 
 def test_a_traced_embedding_takes_other_sizes(model):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from sarforge.core.distributed import all_mean
 from sarforge.core.rng import SampleRng
 from sarforge.core.settings import Settings
+from sarforge.nets.layers.context import gaussian_mean
 from sarforge.nets.layers.mlp import mlp
 
 _SCALES_CELLS = (0.6, 2.0)
@@ -27,15 +28,6 @@ class DenseConfig(Settings):
     temperature: float = Field(0.2, gt=0)
 
 
-def _smoothed(maps: Tensor, sigma: float) -> Tensor:
-    """Gaussian means of square maps, as two matrix products."""
-    places = torch.arange(maps.shape[-1], device=maps.device)
-    distances = (places[:, None] - places).abs() / sigma
-    weights = torch.exp(-(distances**2) / 2) * (distances < 4)
-    weights = weights / weights.sum(1, keepdim=True)
-    return weights @ maps @ weights.T
-
-
 def _cell_means(maps: Tensor) -> Tensor:
     return F.avg_pool2d(maps, 4)
 
@@ -46,7 +38,7 @@ def local_statistics(image: Tensor) -> Tensor:
     At two scales: the mean, and the logarithms of the deviation, the roughness and the gradient
     along each axis, which on a log image is a ratio. Then a soft histogram of the cell's mean.
     """
-    smooth = _smoothed(image, 1.0)
+    smooth = gaussian_mean(image, 1.0)
     padded = F.pad(smooth, (1, 1, 1, 1), mode="replicate")
     across = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
     down = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
@@ -54,7 +46,7 @@ def local_statistics(image: Tensor) -> Tensor:
     cells = torch.stack([_cell_means(layer) for layer in layers], 2)
     statistics = []
     for sigma in _SCALES_CELLS:
-        mean, square, changes = _smoothed(cells, sigma).split([1, 1, 3], 2)
+        mean, square, changes = gaussian_mean(cells, sigma).split([1, 1, 3], 2)
         deviation = (square - mean**2).clamp_min(0).sqrt()
         statistics += [mean, (deviation + 0.003).log(), (changes + 0.001).log()]
     centres = torch.linspace(_DARKEST, _BRIGHTEST, _BINS, device=image.device)[:, None, None]

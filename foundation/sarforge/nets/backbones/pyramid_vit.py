@@ -12,17 +12,25 @@ from torch import Tensor, nn
 from sarforge.core.rng import SampleRng
 from sarforge.nets.backbones.public_stem import STRIDES, PublicStem
 from sarforge.nets.base import Network, NetworkConfig
+from sarforge.nets.embedding.extent import extent
 from sarforge.nets.embedding.layout import Layout
 from sarforge.nets.embedding.neck import centre_rectangle, centre_square
 from sarforge.nets.embedding.whitening import Whitening
 from sarforge.nets.layers.batch_norm import GlobalBatchNorm, use_global_batch_norm
+from sarforge.nets.layers.context import (
+    LEAST_LOGIT,
+    brightness_context,
+    mean_of_like_cells,
+    squared_distances,
+)
 from sarforge.nets.layers.mlp import mlp
 from sarforge.signal.scaling import LogScaling
 
 STATISTICS = 40
 """Local statistics that the decoder predicts: 20 of the image, and 20 of another view of it."""
 _LAYOUT_WIDTH = 512
-_LEAST_BIAS = -30.0  # any lower, and a CPU slows down on subnormal weights
+_CONTEXT_SIGMAS = (0.5, 1.0, 2.0, 4.0)  # in cells of 8 pixels
+_LIKE_SIGMA, _LIKE_TOLERANCE = 2.0, 0.3  # in cells of 16 pixels; in squared standard deviations
 
 
 class PyramidVitConfig(NetworkConfig):
@@ -48,6 +56,8 @@ class PyramidVitConfig(NetworkConfig):
     """Length of the embedding's layout part. The learned part has length 1."""
     texture: float = Field(1.0, ge=0, le=100)
     """Length of its texture part, the mean of the stem's maps over the whole image."""
+    extent: float = Field(2.0, ge=0, le=100)
+    """Length of its part for an object's size. Use 0 if chips differ in size for no reason."""
     orientations: Literal[1, 8] = 8
     """With 8, the embedding is the mean over all quarter turns and mirror images."""
 
@@ -146,11 +156,8 @@ class PyramidVit(Network):
 
     def _attention_bias(self, cells: Tensor) -> Tensor:
         """(heads, tokens, tokens): minus the squared distance in cells, times 1 to 1/8."""
-        rows, cols = (torch.arange(side, device=cells.device).float() for side in cells.shape[2:])
-        down, across = ((places[:, None] - places) ** 2 for places in (rows, cols))
-        squared = (down[:, None, :, None] + across[None, :, None, :]).flatten(2).flatten(0, 1)
         slopes = 2 ** torch.linspace(0, -3, self.config.heads, device=cells.device)
-        return (-slopes[:, None, None] * squared).clamp_min(_LEAST_BIAS)
+        return (-slopes[:, None, None] * squared_distances(cells)).clamp_min(LEAST_LOGIT)
 
     def encode(
         self, image: Tensor, draws: SampleRng | None = None, token_drop: float = 0.0
@@ -171,19 +178,26 @@ class PyramidVit(Network):
         return middle, self.to_stride_4(middle, encoded.stem[0])
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
-        """The decoder's last map with the statistics that it predicts, and their local means.
+        """The decoder's last map and the statistics that it predicts, then ever wider context.
 
         From a few labels these serve better than the tokens, which tell images apart more than
         kinds of ground. The stem's finest map joins at stride 8, and a public stem's at each.
         """
-        encoded = self.encode(self.config.scaling(pixels))
+        image = self.config.scaling(pixels)
+        encoded = self.encode(image)
         decoded = self.decode(encoded)[1]
         statistics = self.statistics(decoded)
-        fine = torch.cat([decoded, statistics], 1)
+        texture, middle = F.avg_pool2d(encoded.stem[0], 2), F.avg_pool2d(statistics, 2)
+        coarse = F.avg_pool2d(torch.cat([middle, texture], 1), 2)
+        surface = coarse[:, STATISTICS // 2 : STATISTICS]  # of the unseen view, so without speckle
         maps = [
-            [fine],
-            [F.avg_pool2d(encoded.stem[0], 2), _local_mean(statistics, 2)],
-            [_local_mean(fine, 4)],
+            [decoded, statistics],
+            [
+                texture,
+                F.avg_pool2d(middle, 3, 1, 1, count_include_pad=False),
+                8 * brightness_context(image - 1 / 3, 8, _CONTEXT_SIGMAS).to(middle.dtype),
+            ],
+            [mean_of_like_cells(coarse, surface, _LIKE_SIGMA, _LIKE_TOLERANCE).to(coarse.dtype)],
         ]
         if self.public is not None:
             for index in (1, 2):
@@ -223,21 +237,11 @@ class PyramidVit(Network):
             rows, cols = ((s + self.multiple - 1) // self.multiple for s in image.shape[2:])
             whole = centre_rectangle(image, rows * self.multiple, cols * self.multiple)
             parts[2:] = self._mean_over_orientations(lambda x: [_texture(self._stem(x))], whole)
-        lengths = (1.0, config.layout, config.texture)
-        return torch.cat(
-            [
-                length * F.normalize(whitening(part))
-                for length, whitening, part in zip(lengths, self._whitenings(), parts, strict=True)
-                if length
-            ],
-            1,
-        )
+        whitened = [F.normalize(w(part)) for w, part in zip(self._whitenings(), parts, strict=True)]
+        lengths = (1.0, config.layout, config.texture, config.extent)
+        units = zip(lengths, [*whitened, extent(pixels).to(whitened[0].dtype)], strict=True)
+        return torch.cat([length * unit for length, unit in units if length], 1)
 
 
 def _texture(stem: list[Tensor]) -> Tensor:
     return torch.cat([cells.mean((2, 3)) for cells in stem], 1)
-
-
-def _local_mean(maps: Tensor, factor: int) -> Tensor:
-    """Reduced by `factor`, and averaged over 3×3 of the new cells."""
-    return F.avg_pool2d(F.avg_pool2d(maps, factor), 3, 1, 1, count_include_pad=False)
