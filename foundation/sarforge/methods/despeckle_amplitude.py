@@ -20,19 +20,24 @@ from sarforge.losses.merlin import merlin_loss
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
 from sarforge.methods.merlin import check_patch, reoriented
 from sarforge.nets.backbones.despeckler import Despeckler, DespecklerConfig
+from sarforge.nets.layers.context import gaussian_mean
 from sarforge.signal.subaperture import intensity_of
 from sarforge.transforms.windows import windows
+
+_TEXTURE_GRAINS = (1.0, 2.5)
 
 
 class DespeckleAmplitudeConfig(MethodConfig):
     name: Literal["despeckle-amplitude"] = "despeckle-amplitude"
-    network: DespecklerConfig = DespecklerConfig(input="amplitude")
+    network: DespecklerConfig = DespecklerConfig(input="amplitude", blend=True)
     max_looks: int = Field(12, ge=1, le=64)
     """Each sample gets from 1 to this many looks, and few more often than many."""
-    max_grain: float = Field(1.1, ge=0, le=8)
+    max_grain: float = Field(1.3, ge=0, le=8)
     """Largest σ of the sensor's response, in pixels. Coarser speckle is taken for texture."""
-    multilook_share: float = Field(0.5, ge=0, le=1)
+    multilook_share: float = Field(0.7, ge=0, le=1)
     """Share of the samples that are averaged over 2×2 pixels, which makes their detail finer."""
+    texture_db: float = Field(0.7, ge=0, le=10)
+    """Largest deviation of the random texture that is added, since MERLIN's output has lost it."""
     gain_jitter_db: float = Field(6.0, ge=0, le=60)
 
 
@@ -53,6 +58,18 @@ def multilook_speckle(looks: Tensor, grain: Tensor, side: int, most: int, rng: S
     counts = looks.view(-1, 1, 1, 1)
     each = [windows(field, side, rng.integers(side, 2)) * (look < counts) for look in range(most)]
     return sum(each[1:], each[0]) / counts
+
+
+def _texture(side: int, most_db: float, rng: SampleRng) -> Tensor:
+    """(batch, 1, side, side) gains: the product of log-normal fields, one for each grain."""
+    fields = []
+    for sigma in _TEXTURE_GRAINS:
+        noise = rng.uniform(1, side, side, low=-1)
+        with torch.autocast(noise.device.type, enabled=False):
+            # Smoothing divides white noise's deviation, here 1 / √3, by 2σ√π.
+            unit = gaussian_mean(noise, sigma) * 2 * sigma * math.sqrt(3 * math.pi)
+        fields.append(unit * rng.uniform(1, 1, 1, high=most_db))
+    return 10 ** (sum(fields[1:], fields[0]) / 10)
 
 
 def _multilooked(reflectivity: Tensor) -> Tensor:
@@ -87,6 +104,7 @@ class DespeckleAmplitude(Method):
         truth = torch.where(batch.valid[:, None], gain * batch.despeckled**2, torch.nan)
         truth = reoriented(truth, rng)
         truth = torch.where(rng.chance(config.multilook_share, 1, 1, 1), _multilooked(truth), truth)
+        truth = truth * _texture(truth.shape[2], config.texture_db, rng)
         looks = ((config.max_looks + 1) ** rng.uniform()).floor()
         grain = rng.uniform(2, high=config.max_grain)
         speckle = multilook_speckle(looks, grain, truth.shape[2], config.max_looks, rng)

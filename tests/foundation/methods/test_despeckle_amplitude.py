@@ -33,6 +33,16 @@ def test_the_input_is_its_target_under_speckle_of_mean_1():
     assert (amplitude**2 / truth).nanmean() == pytest.approx(1, abs=0.08)
 
 
+def test_the_added_texture_has_the_strength_that_was_asked_for():
+    """Two fields, each with a deviation drawn evenly up to 3 dB, have a mean variance of 6 dB²."""
+    batch = replace(global_batch(), valid=torch.ones(8, 32, 32, dtype=torch.bool))
+    batch = replace(batch, despeckled=torch.ones_like(batch.despeckled))
+    method = replica_of("despeckle-amplitude", "method={texture_db: 3, gain_jitter_db: 0}").method
+    truths = [method.pair(replace(batch, keys=batch.keys + 8 * n))[1] for n in range(30)]
+    decibels = 10 * torch.cat(truths)[..., 8:-8, 8:-8].log10()
+    assert decibels.square().mean() == pytest.approx(6, rel=0.15)
+
+
 def test_samples_without_the_layer_add_nothing():
     method, batch = replica_of("despeckle-amplitude").method, global_batch()
     assert batch.despeckled[:3].isnan().all()

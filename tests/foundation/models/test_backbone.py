@@ -30,7 +30,12 @@ CASES = {
     "timm": {"name": "timm", "model": "test_efficientnet"},
     "unet": {"name": "unet", "width": 3, "levels": 2},
     "despeckler": {"name": "despeckler", "width": 3, "levels": 2},
-    "despeckler of amplitude": {"name": "despeckler", "width": 3, "input": "amplitude"},
+    "despeckler of amplitude": {
+        "name": "despeckler",
+        "width": 3,
+        "input": "amplitude",
+        "blend": True,
+    },
     "multitask": {"name": "multitask", "width": 3, "levels": 1, "height_head": [2]},
     "im2height": {"name": "im2height", "widths": [2, 4]},
     "lanet": {"name": "lanet", "channels": 2, **SMALL_RESNET},

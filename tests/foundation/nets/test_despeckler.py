@@ -2,6 +2,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from scipy.ndimage import uniform_filter
 
 from sarforge.models.export.onnx_file import export_onnx
 from sarforge.nets import build_network
@@ -9,6 +10,8 @@ from sarforge.nets.backbones.despeckler import whitened
 from sarforge.simulate.sensor import Sensor
 from support.labelled import speckled
 from support.models import tiny_model
+
+BLENDING = {"name": "despeckler", "width": 3, "levels": 2, "input": "amplitude", "blend": True}
 
 
 def looks_in_a_window(component):
@@ -63,3 +66,27 @@ def test_its_onnx_graph_despeckles_an_slc_of_any_size(tmp_path):
         pixels = np.stack([slc.real, slc.imag], -1)[None, None]
         (found,) = session.run(["reflectivity"], {"pixels": pixels})
         np.testing.assert_allclose(found[0], model.despeckle(slc), rtol=0.01)
+
+
+@pytest.mark.parametrize(("plane", "side"), [(1, 1), (2, 3), (3, 7)])
+def test_a_blend_that_picks_one_window_is_that_boxcar_filter(plane, side):
+    network = build_network(BLENDING)
+    last = network.output[0]
+    with torch.no_grad():
+        last.weight.zero_()
+        last.bias.view(4, 4)[plane] = 10
+    amplitude = 0.5 + np.random.default_rng(0).random((16, 24), np.float32)
+    found = network.predict(torch.from_numpy(amplitude)[None, None])["reflectivity"][0, 0]
+    expected = uniform_filter(amplitude**2, side, mode="mirror")
+    np.testing.assert_allclose(found.detach(), expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_blending_onnx_graph_despeckles_amplitude_of_any_size(tmp_path):
+    model = tiny_model(BLENDING)
+    export_onnx(model, tmp_path / "model.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    for shape in ((48, 40), (37, 70)):
+        amplitude = np.random.default_rng(0).rayleigh(20, shape).astype(np.float32)
+        (found,) = session.run(["reflectivity"], {"pixels": amplitude[None, None]})
+        np.testing.assert_allclose(found[0], model.despeckle(amplitude), rtol=0.01)

@@ -9,15 +9,23 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from sarforge.nets.backbones.unet import BackboneConfig, ReflectivityNetwork, conv, leaky
+from sarforge.signal.filters import boxcar
 
 _WHITENING = 0.6
 """The filter's side taps over the lag-1 correlation. It about undoes a Hamming window."""
+_BLENDED_WINDOWS = (1, 3, 7)
+_BLEND_GAIN = 4.0
 
 
 class DespecklerConfig(BackboneConfig):
     """`width` is that of the finest level. `levels` counts the first halving too."""
 
     name: Literal["despeckler"] = "despeckler"
+    blend: bool = False
+    """Predict how much of each pixel, and of its local means, to keep, and then a correction.
+
+    A multilook image is nearly right already, and a small network is slow to learn to copy it.
+    """
 
 
 def whitened(component: Tensor) -> Tensor:
@@ -66,7 +74,8 @@ class Despeckler(ReflectivityNetwork):
         self.encoder = nn.ModuleList(conv(*pair) for pair in pairwise([config.width, *widths]))
         self.bottom = conv(widths[-1], widths[-1], gain=0.5)
         self.decoder = nn.ModuleList(_DecoderLevel(*pair) for pair in reversed([*pairwise(widths)]))
-        unfolded = conv(config.width, 4 * config.channels, gain=0.05)
+        planes = 1 + len(_BLENDED_WINDOWS) * config.blend
+        unfolded = conv(config.width, 4 * planes * config.channels, gain=0.05)
         self.output = nn.Sequential(unfolded, nn.PixelShuffle(2))
 
     def _folded(self, view: Tensor) -> Tensor:
@@ -90,3 +99,13 @@ class Despeckler(ReflectivityNetwork):
         for level in self.decoder:
             maps.insert(0, level(maps[0], skips.pop()))
         return maps
+
+    def log_reflectivity(self, component: Tensor, maps: list[Tensor] | None = None) -> Tensor:
+        if not self.config.blend:
+            return super().log_reflectivity(component, maps)
+        assert self.output is not None
+        planes = _BLEND_GAIN * self.output((maps or self.decode(component))[0]).float()
+        correction, *logits = planes.contiguous().split(self.config.channels, 1)
+        power = component.float() ** 2
+        means = torch.stack([boxcar(power, side) for side in _BLENDED_WINDOWS])
+        return correction + (torch.stack(logits).softmax(0) * (means + 1e-4).log()).sum(0)
