@@ -23,12 +23,22 @@ def _sized_by(key: str, checkpoint: Checkpoint) -> list[str]:
     return [name for name, own in checkpoint.weights.items() if own.shape != larger[name].shape]
 
 
+def _backbone_of(adapted: Checkpoint) -> Checkpoint:
+    info = adapted.info.model_copy(
+        update={"network": adapted.info.network["backbone"], "classes": ()}
+    )
+    pairs = ((name.partition("."), weight) for name, weight in adapted.weights.items())
+    return Checkpoint(info, {rest: w for (part, _, rest), w in pairs if part == "backbone"})
+
+
 def reordered_weights(
     checkpoint: Checkpoint, classes: Sequence[str], layouts: Sequence[Layout]
 ) -> dict[str, Tensor]:
     """Classifiers are matched by class name, and left out if the classes differ. The first layer
-    is matched by polarisation.
+    is matched by polarisation. Of an adapted model, only the backbone is kept.
     """
+    if "backbone" in checkpoint.info.network:
+        checkpoint = _backbone_of(checkpoint)
     info, weights = checkpoint.info, dict(checkpoint.weights)
     if info.network.get("classes") and info.classes and classes:
         order = match_classes(classes, info.classes)

@@ -79,3 +79,16 @@ def test_a_warm_start_matches_classes_and_polarisations_by_name(network, classes
     torch.testing.assert_close(found.flip(1), expected)
     kept = reordered_weights(checkpoint, ["ice", "snow", "rock"][: len(classes)], DUAL)
     assert 0 < len(checkpoint.weights) - len(kept) <= 4
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_warm_start_from_an_adapted_model_matches_its_backbones_polarisations(channels):
+    backbone = CONVNET | {"channels": channels}
+    head = {"name": "adapted-dense", "head": "linear", "features": 4, "class_count": 2}
+    model = trained_on(head | {"channels": 2, "backbone": backbone}, CLASSES)
+    network, pixels = model.network.backbone, torch.from_numpy(coast(32, 32)[0] / LEVEL)[None]
+    expected = network.embed(pixels[:, :channels])
+    weights = {name: weight.clone() for name, weight in model.network.state_dict().items()}
+    checkpoint = Checkpoint(model.info, weights)
+    network.load_state_dict(reordered_weights(checkpoint, CLASSES, [("VH", "VV")]))
+    torch.testing.assert_close(network.embed(pixels[:, :channels].flip(1)), expected)
