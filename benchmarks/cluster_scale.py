@@ -98,7 +98,7 @@ def bytes_for_a_patch(job: Job, workers: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--cases", nargs="+", default=["1:128", "256:8192", "256:32768"], metavar="WORKERS:BATCH"
+        "--cases", nargs="+", default=["1:128", "256:8192"], metavar="WORKERS:BATCH"
     )
     with tempfile.TemporaryDirectory() as folder:
         sensors = {name: SensorInfo(kind="complex", channels=1, level=1) for name in SHARES}

@@ -17,7 +17,7 @@ from sarforge.data.tiling import even_windows
 from sarforge_eval.datasets.scenes import Region, SceneOptions, SceneSet, load_scenes
 
 TILE, LABELLED_TILES = 128, {"ombria": 16, "kompsat5_water": 4}
-CONTROL = "none"
+RECIPE, CONTROL = "scene-clustering-pool-cpu", "none"
 ARMS = {
     CONTROL: ["method.lambda_instance=0", "method.lambda_cluster=0"],
     "both": [],
@@ -55,7 +55,7 @@ def one_run(
     options = {"sensor": name, "tile": TILE, "classes": "0=land,1=water", "mask_nodata": "255"}
     shards = shard_set(folder / f"data-{seed}", tiles, pool, **options)
     words = [f"train.seed={seed}", *overrides, *ARMS[arm]]
-    model, cpu_s = trained("scene-clustering-cpu", words, shards, folder / f"{arm}-{seed}")
+    model, cpu_s = trained(RECIPE, words, shards, folder / f"{arm}-{seed}")
     return score(scenes.test, lambda i: model.predict(i)["probabilities"]) | {"cpu_s": cpu_s}
 
 

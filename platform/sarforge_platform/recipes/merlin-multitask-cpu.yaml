@@ -7,9 +7,8 @@ method:
     residual: false
     segmentation_head: [16, 8]
     height_head: [16, 16, 16]
-    head_stride: 4
+    head_stride: 2
   swap: false
-  random_phase: true
   gain_jitter_db: 3
   class_balance: 0.5
   lambda_segmentation: 0.9
@@ -19,7 +18,7 @@ data:
   patch: 48
   labelled_share: 0.5
 train:
-  steps: 3000
+  steps: 2000
   batch: 8
   log_every: 50
   checkpoint_every: 2000

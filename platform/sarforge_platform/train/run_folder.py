@@ -41,6 +41,11 @@ _RETUNED: dict[str, dict[str, tuple[object, object]]] = {
         "train.batch": (16, 4),
         "train.steps": (8000, 11000),
     },
+    "merlin-multitask": {
+        "method.network.head_stride": (2, 4),
+        "method.random_phase": (False, True),
+        "train.steps": (2000, 3000),
+    },
 }
 """The same for the CPU recipe of one method: a key's value today, and in version 1."""
 
@@ -107,7 +112,8 @@ def settings_as_started(saved: dict[str, Any], version: int, recipe: Recipe) -> 
         if (now.get(key), before.get(key, then)) == (today, then)
     }
     if "method.network.name" in retuned:  # a section under a new name is replaced, not merged
-        retuned = {k: v for k, v in now.items() if k.startswith("method.network.")} | retuned
+        shared = now.keys() & before.keys()
+        retuned = {key: now[key] for key in shared if key.startswith("method.network.")} | retuned
     return nest(retuned | corrected)
 
 

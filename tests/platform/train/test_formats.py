@@ -58,7 +58,7 @@ def assert_same_matrices(now, then):
     )
 
 
-@pytest.mark.parametrize("name", ["merlin-cpu"])
+@pytest.mark.parametrize("name", ["merlin-cpu", "merlin-multitask-cpu", "unet-baseline-cpu"])
 def test_a_retuned_recipe_resumes_a_version_1_run_as_it_began(name):
     then = json.loads((FORMATS / "recipes-v1.json").read_text())[name]
     recipe = load_recipe(name)
