@@ -13,6 +13,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from sarforge.core.distributed import weighted_mean
+from sarforge.core.precision import without_autocast
 from sarforge.core.rng import SampleRng
 from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError, DataError
@@ -65,7 +66,7 @@ def _texture(side: int, most_db: float, rng: SampleRng) -> Tensor:
     fields = []
     for sigma in _TEXTURE_GRAINS:
         noise = rng.uniform(1, side, side, low=-1)
-        with torch.autocast(noise.device.type, enabled=False):
+        with without_autocast(noise.device):
             # Smoothing divides white noise's deviation, here 1 / √3, by 2σ√π.
             unit = gaussian_mean(noise, sigma) * 2 * sigma * math.sqrt(3 * math.pi)
         fields.append(unit * rng.uniform(1, 1, 1, high=most_db))

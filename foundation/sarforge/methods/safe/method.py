@@ -15,6 +15,7 @@ from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
 from sarforge.core.distributed import all_gather, first_row
+from sarforge.core.precision import without_autocast
 from sarforge.core.rng import SampleRng
 from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
@@ -165,7 +166,7 @@ class Safe(Method):
             teacher = self.teacher.encoder.encode(views.teacher)
         assert isinstance(teacher, Tensor)
         student = self._encode_student(list(views.student.values()), draws)
-        with _without_autocast(batch.keys.device):
+        with without_autocast(batch.keys.device):
             encoder.watch_pair(student[: len(batch)], teacher)
         return student, teacher
 
@@ -173,7 +174,7 @@ class Safe(Method):
         self, batch: Batch, draws: SampleRng, dense: DenseConfig
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """As `_embeddings`, and the dense terms."""
-        config, in_float32 = self.config, _without_autocast(batch.keys.device)
+        config, in_float32 = self.config, without_autocast(batch.keys.device)
         student, teacher = self.student.encoder, self.teacher.encoder
         assert isinstance(student, PyramidVit) and isinstance(teacher, PyramidVit)
         with torch.no_grad():
@@ -209,7 +210,7 @@ class Safe(Method):
         with torch.no_grad():
             teacher = self.teacher.project(teacher_features)
         student = self.student.project(features).unflatten(0, (-1, len(batch)))
-        with _without_autocast(batch.keys.device):
+        with without_autocast(batch.keys.device):
             directions = F.normalize(self.prototypes).T
             with torch.no_grad():
                 wanted = self._targets(teacher, batch, draws)
@@ -267,7 +268,3 @@ def _contrast(student: Tensor, wanted: Tensor, temperature: float) -> Tensor:
     """InfoNCE of (views, batch, width) projections against all workers' targets."""
     log_picks = torch.log_softmax(student @ all_gather(wanted).T / temperature, -1)
     return -log_picks.diagonal(first_row(len(wanted)), 1, 2).mean()
-
-
-def _without_autocast(device: torch.device) -> torch.autocast:
-    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)

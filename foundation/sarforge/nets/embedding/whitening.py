@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from sarforge.core.distributed import all_mean
+from sarforge.core.precision import without_autocast
 
 _MOMENTUM = 0.02
 _NEWTON_SCHULZ_STEPS = 16
@@ -51,7 +52,7 @@ class Whitening(nn.Module):
         now, last = self.covariance, self._last
         kind = now.device, now.dtype
         if last is None or (last[0].device, last[0].dtype) != kind or not last[0].equal(now):
-            with torch.inference_mode(False), torch.autocast(now.device.type, enabled=False):
+            with torch.inference_mode(False), without_autocast(now.device):
                 last = self._last = now.clone(), self._inverse_root()
         return last[1]
 

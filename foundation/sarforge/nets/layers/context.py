@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sarforge.core.precision import without_autocast
+
 LEAST_LOGIT = -30.0
 """Of an attention weight. Any lower, and a CPU slows down on subnormal numbers."""
 
@@ -35,7 +37,7 @@ def brightness_context(image: Tensor, stride: int, sigmas: tuple[float, ...]) ->
 
     For each σ, in cells: the mean around a cell, the deviation, and the cell less that mean.
     """
-    with torch.autocast(image.device.type, enabled=False):  # a variance is a small difference
+    with without_autocast(image.device):  # a variance is a small difference
         own, square = (F.avg_pool2d(image.float() ** power, stride) for power in (1, 2))
         layers = []
         for sigma in sigmas:
@@ -51,7 +53,7 @@ def mean_of_like_cells(maps: Tensor, guide: Tensor, sigma: float, tolerance: flo
     A cell's weight falls with its distance, by a Gaussian of `sigma` cells, and by a factor of e
     for each `tolerance` of mean squared difference between its `guide` features and the centre's.
     """
-    with torch.autocast(maps.device.type, enabled=False):
+    with without_autocast(maps.device):
         keys = guide.float().flatten(2)
         norms = keys.square().sum(1, keepdim=True)
         gaps = norms + norms.transpose(1, 2) - 2 * keys.transpose(1, 2) @ keys
