@@ -11,13 +11,20 @@ from sarforge.core.settings import merge
 from sarforge.errors import ConfigError
 from sarforge.models.checkpoint import CONFIG, read_checkpoint, write_checkpoint
 from sarforge_eval.ranking import FORMAT_VERSION, RANKING, Ranking, Trial
-from sarforge_platform.sweep.config import Sweep, SweepConfig
+from sarforge_platform.sweep.config import Range, Sweep, SweepConfig
 from sarforge_platform.train import run_folder
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.run_folder import MODEL, RUN, differences, is_finished, recipe_changes
 
 SWEEP, TRIALS, TRIAL, BEST_RECIPE = "sweep.json", "trials", "trial.json", "best.yaml"
 _FREE_KEYS = ("trials", "concurrency")
+_WIDENED = {
+    "method.lambda_despeckle": (
+        Range(low=0.1, high=100, log=True),
+        Range(low=0.1, high=10, log=True),
+    )
+}
+"""For each key, its range in today's built-in spaces and in those of version 1."""
 
 
 class _SweepInfo(BaseModel):
@@ -46,7 +53,12 @@ def as_started(sweep: Sweep, out: storage.Uri) -> Sweep:
     changes = run_folder.settings_as_started(
         earlier.recipe, earlier.format_version, sweep.recipe({})
     )
-    return replace(sweep, values=merge(sweep.values, changes))
+    space = dict(sweep.config.space)
+    for key, ranges in _WIDENED.items() if earlier.format_version == 1 else ():
+        if (space.get(key), earlier.sweep.space.get(key)) == ranges:
+            space[key] = ranges[1]
+    config = sweep.config.model_copy(update={"space": space})
+    return replace(sweep, config=config, values=merge(sweep.values, changes))
 
 
 def check_out(sweep: Sweep, job: Job) -> None:

@@ -90,6 +90,19 @@ def test_a_version_1_sweep_is_recognised_with_all_its_trials():
     assert sorted(read_ranking(SWEEP).trials, key=lambda t: t.number) == list(trials.values())
 
 
+def test_a_version_1_multitask_sweep_goes_on_in_its_narrower_range(tmp_path):
+    sweep, key = load_sweep("merlin-multitask-cpu", [], "city"), "method.lambda_despeckle"
+    assert sweep.config.space[key].high > sweep.recipe({}).method.lambda_despeckle
+    info = json.loads((SWEEP / "sweep.json").read_text())
+    info["recipe"] = json.loads((FORMATS / "recipes-v1.json").read_text())["merlin-multitask-cpu"]
+    info["sweep"] = sweep.config.model_dump()
+    info["sweep"]["space"][key]["high"] = 10
+    (tmp_path / "sweep.json").write_text(json.dumps(info))
+    resumed = folder.as_started(sweep, tmp_path)
+    assert resumed.config.model_dump() == info["sweep"]
+    assert resumed.recipe({}).method.network.head_stride == 4
+
+
 def test_the_command_that_began_a_version_1_run_finishes_it_as_it_began(tmp_path):
     """Both recipes have been corrected since: their flips, crops, patches and rates differ."""
     for name in ("safe", "safe-cpu"):
