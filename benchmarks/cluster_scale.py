@@ -72,11 +72,11 @@ def slowest_planning_s(sent: bytes, workers: int) -> float:
     return common_s + max(own_s)
 
 
-def memory_mb(sent: bytes) -> float:
+def memory_mb(sent: bytes, workers: int) -> float:
     """The peak while a worker unpacks the job, and plans its first read."""
     tracemalloc.start()
     job = pickle.loads(sent)
-    assert job.summary.channels and next(job.plan.visits(range(job.steps), 0, 256))
+    assert job.summary.channels and next(job.plan.visits(range(job.steps), 0, workers))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
@@ -98,7 +98,7 @@ def bytes_for_a_patch(job: Job, workers: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--cases", nargs="+", default=["1:128", "256:8192"], metavar="WORKERS:BATCH"
+        "--cases", nargs="+", default=["1:128", "256:8192", "256:32768"], metavar="WORKERS:BATCH"
     )
     with tempfile.TemporaryDirectory() as folder:
         sensors = {name: SensorInfo(kind="complex", channels=1, level=1) for name in SHARES}
@@ -119,7 +119,7 @@ def main() -> None:
                 f"{batch:,}",
                 f"{slowest_planning_s(sent, workers):.2f}",
                 f"{first.max() / np.median(first):.2f}",
-                f"{memory_mb(sent):.0f}",
+                f"{memory_mb(sent, workers):.0f}",
                 f"{bytes_for_a_patch(job, workers) / 1e3:.1f}",
             )
         )

@@ -1,8 +1,8 @@
 """Does cutting several patches from each tile that is read cost accuracy?
 
 `safe-cpu` is pretrained on MSTAR's 17° chips with one patch from each read and with as many as
-`safe` takes, for the same steps and seeds, and scored as `mstar-soc`. The shards are small, so that
-the shuffled window holds a tenth of the data and a chip's patches come close together in time.
+`safe` takes, for the same steps and seeds, and scored as `mstar-soc`. By default the shuffled
+window holds about 21 chips for each slot of the batch, as that of `safe` holds 23 tiles.
 """
 
 import numpy as np
@@ -18,17 +18,22 @@ def main() -> None:
     parser = case_parser(__doc__)
     parser.add_argument("--steps", type=int, default=250)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--shard-mb", type=float, default=8, help="a window has eight shards")
+    parser.add_argument("--neighbours", action="store_true", help="keep them; `safe` has none")
     arguments = parser.parse_args()
     keep_freed_memory()
-    case = Case("in-domain", arguments.data.resolve(), arguments.out.resolve() / "patches")
-    options = IngestOptions(sensor="mstar", shard_mb=0.4, local=True)
+    out = arguments.out.resolve() / f"patches-{arguments.shard_mb:g}"
+    case = Case("in-domain", arguments.data.resolve(), out)
+    options = IngestOptions(sensor="mstar", shard_mb=arguments.shard_mb, local=True)
     shards = ingest(case.data / "mstar/soc/train", case.out / "shards", options).shards
     (case.out / "ready").touch()
 
     def top1(patches: int, seed: int) -> float:
         settings = [f"train={{steps: {arguments.steps}, seed: {seed}}}", "cluster.workers=0"]
         settings += [f"data={{patches_per_tile: {patches}, range_axis: rows}}"]
-        model, _ = case.trained(f"{arguments.steps}-{patches}-{seed}", settings)
+        settings += [] if arguments.neighbours else ["method.neighbours=null"]
+        run = f"{arguments.steps}-{arguments.neighbours}-{patches}-{seed}"
+        model, _ = case.trained(run, settings)
         return case.scored(model, SOC | {"controls": []}).results[0]["top1"]
 
     counts = 1, load_recipe("safe").data.patches_per_tile
