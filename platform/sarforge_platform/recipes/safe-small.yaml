@@ -8,8 +8,6 @@ method:
     mlp_ratio: 2
     drop_path: 0
     scaling: {floor_db: 1, ceiling_db: 12}  # or a token says little but the image's level
-  views:
-    shift: [-0.1, 0.1]
   head: [256, 256, 64]
   prototype_width: 64
   prototypes: 128

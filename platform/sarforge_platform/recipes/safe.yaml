@@ -1,4 +1,4 @@
-# SAFE at its published settings, for GPUs. method.network.size takes any plain timm ViT.
+# SAFE for GPUs, as published but for the level shift. method.network.size takes any plain timm ViT.
 method:
   name: safe
   network: {name: vit, size: vit_tiny_patch16_224, patch: 8, channels: 1, drop_path: 0.1}
@@ -11,7 +11,7 @@ method:
     subaperture_count: 1
     token_drop: 0.3
     shift_probability: 0.8
-    shift: [0.2, 0.5]
+    shift: [-0.1, 0.1]  # the published [0.2, 0.5] is +12 to +30 dB on this scale
   head: [2048, 2048, 256]
   prototype_width: 192
   prototypes: 512

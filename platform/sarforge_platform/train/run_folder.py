@@ -41,13 +41,14 @@ _RETUNED: dict[str, dict[str, tuple[object, object]]] = {
         "train.batch": (16, 4),
         "train.steps": (8000, 11000),
     },
+    "safe": {"method.views.shift": ([-0.1, 0.1], [0.2, 0.5])},
     "merlin-multitask": {
         "method.network.head_stride": (2, 4),
         "method.random_phase": (False, True),
         "train.steps": (2000, 3000),
     },
 }
-"""The same for the CPU recipe of one method: a key's value today, and in version 1."""
+"""The same for the recipes of one method: a key's value today, and in version 1."""
 
 
 class RunInfo(BaseModel):

@@ -104,7 +104,7 @@ def test_a_version_1_multitask_sweep_goes_on_in_its_narrower_range(tmp_path):
 
 
 def test_the_command_that_began_a_version_1_run_finishes_it_as_it_began(tmp_path):
-    """Both recipes have been corrected since: their flips, crops, patches and rates differ."""
+    """Both recipes have been corrected since: their flips, shifts, crops and rates differ."""
     for name in ("safe", "safe-cpu"):
         saved = FORMATS / "run-v1-commands" / name
         then = flatten(json.loads((saved / "run.json").read_text())["recipe"])
