@@ -18,13 +18,8 @@ from sarforge_platform.train.run_folder import MODEL, RUN, differences, is_finis
 
 SWEEP, TRIALS, TRIAL, BEST_RECIPE = "sweep.json", "trials", "trial.json", "best.yaml"
 _FREE_KEYS = ("trials", "concurrency")
-_WIDENED = {
-    "method.lambda_despeckle": (
-        Range(low=0.1, high=100, log=True),
-        Range(low=0.1, high=10, log=True),
-    )
-}
-"""For each key, its range in today's built-in spaces and in those of version 1."""
+_WIDENED_KEY = "method.lambda_despeckle"
+_RANGE_TODAY, _RANGE_IN_VERSION_1 = (Range(low=0.1, high=high, log=True) for high in (100, 10))
 
 
 class _SweepInfo(BaseModel):
@@ -54,9 +49,9 @@ def as_started(sweep: Sweep, out: storage.Uri) -> Sweep:
         earlier.recipe, earlier.format_version, sweep.recipe({})
     )
     space = dict(sweep.config.space)
-    for key, ranges in _WIDENED.items() if earlier.format_version == 1 else ():
-        if (space.get(key), earlier.sweep.space.get(key)) == ranges:
-            space[key] = ranges[1]
+    ranges = space.get(_WIDENED_KEY), earlier.sweep.space.get(_WIDENED_KEY)
+    if earlier.format_version == 1 and ranges == (_RANGE_TODAY, _RANGE_IN_VERSION_1):
+        space[_WIDENED_KEY] = _RANGE_IN_VERSION_1
     config = sweep.config.model_copy(update={"space": space})
     return replace(sweep, config=config, values=merge(sweep.values, changes))
 
