@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from sarforge.errors import DataError
 from sarforge.io.image import SarImage
-from sarforge.io.polarisation import in_standard_order
+from sarforge.io.polarisation import POLARISATIONS, in_standard_order
 from sarforge.io.scene import Scene
 
 Layout = tuple[str, ...]
@@ -25,6 +25,17 @@ def common_layouts(counts: Iterable[Mapping[Layout, int]]) -> tuple[Layout, ...]
 
 def _standard(names: Sequence[str]) -> list[str]:
     return in_standard_order(names) if all(names) else list(names)
+
+
+def canonical_order(names: Layout, count: int) -> list[int]:
+    """Indices of the channels in the order that a network which joins them sees.
+
+    Polarisations come as HH, HV, VH, VV, or as VV, VH. Dates, and channels without a name, stay in
+    the order given.
+    """
+    if len(set(names) & set(POLARISATIONS)) < count:
+        return list(range(count))
+    return [names.index(name) for name in in_standard_order(names)]
 
 
 def order_as_in(layouts: Iterable[Layout], names: Layout) -> list[int] | None:
@@ -77,6 +88,8 @@ class ChannelRule:
     """What it was trained on."""
     is_strict: bool = False
     """True for a trained head, whose answer means nothing on other polarisations."""
+    joins: bool = False
+    """True if the network takes any channels together, whatever it was trained on."""
 
     def select(
         self, names: Layout, count: int, source: str = "", for_maps: bool = False
@@ -86,6 +99,8 @@ class ChannelRule:
         With `for_maps`, channels that go through on their own stay in the file's order, as the
         planes of their reflectivity do.
         """
+        if self.joins and not self.is_strict:
+            return canonical_order(names, count), ""
         named = [layout for layout in self.layouts if all(layout)]
         is_known = bool(named) and len(named) == len(self.layouts)
         trained = " or ".join(map(",".join, named)) or f"{self.width} channels"

@@ -40,17 +40,34 @@ def reflect_padded(pixels: Tensor, multiple: int, margin: int = 0) -> Tensor:
     return pixels
 
 
-def as_batch(network: Network, pixels: Tensor) -> Tensor:
-    """(images, channels, rows, cols) as the network takes it.
+def passes(network: Network, channels: int) -> int:
+    """How many of the network's inputs `as_batch` makes of one image with these channels."""
+    width = network.config.channels
+    return -(-channels // width) if width == 1 or network.joins_channels else 1
 
-    A one-channel network gets each polarisation as an image. A wider one gets the channels
-    repeated to fill it.
+
+def takes_channels(network: Network, channels: int) -> bool:
+    """False if an image has more channels than `as_batch` can give the network."""
+    return channels <= network.config.channels * passes(network, channels)
+
+
+def as_batch(network: Network, pixels: Tensor) -> Tensor:
+    """(images, channels, rows, cols) as the network takes it: `passes` inputs for each image.
+
+    A one-channel network gets each polarisation as an image. One that joins channels gets them as
+    they are, or if they are too many, in full groups of neighbours, of which the last may overlap
+    the one before. Any other gets the channels repeated to fill it.
     """
     if pixels.is_complex():
         return torch.complex(as_batch(network, pixels.real), as_batch(network, pixels.imag))
     width, count = network.config.channels, pixels.shape[1]
     if width == 1:
         return pixels.flatten(0, 1)[:, None]
+    if network.joins_channels:
+        if count <= width:
+            return pixels
+        starts = [*range(0, count - width, width), count - width]
+        return torch.stack([pixels[:, start : start + width] for start in starts], 1).flatten(0, 1)
     return pixels if count == width else pixels[:, [channel % count for channel in range(width)]]
 
 

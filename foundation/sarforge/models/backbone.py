@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from sarforge import storage
 from sarforge.data.levels import LevelRequest
 from sarforge.errors import ConfigError, DataError
-from sarforge.inference.features import aligned_maps, as_batch
+from sarforge.inference.features import aligned_maps, as_batch, passes, takes_channels
 from sarforge.io.image import as_image
 from sarforge.models.frozen import FrozenModel, Image, load
 from sarforge.models.input_layer import InputLayer
@@ -32,8 +32,8 @@ class Backbone(nn.Module):
     feature_info: FeatureInfo
     """timm's description of the maps: `channels()` gives their depths, `reduction()` strides."""
     polarisations: tuple[str, ...]
-    """The order in which to give the channels. It is empty if any order will do, or if the model
-    records none.
+    """The order in which to give the channels. It is empty if the model records none, or takes any
+    channels. One that joins them expects HH, HV, VH, VV or VV, VH, as `pixels_of` gives them.
     """
 
     @torch.inference_mode(False)
@@ -49,7 +49,8 @@ class Backbone(nn.Module):
         self.network = copy.deepcopy(model.network).requires_grad_()
         self.input_layer = InputLayer(model.preprocessor, level, conditions=True)
         width, strides = self.network.config.channels, self.network.strides
-        if concat is not None and (width > 1 or concat < 1):
+        is_fixed = width > 1 and not self.network.joins_channels
+        if concat is not None and (is_fixed or concat < 1):
             raise ConfigError(
                 "concat: give the number of channels that the images have. It is for a model that "
                 f"takes one channel at a time, and this one takes {width}."
@@ -63,9 +64,10 @@ class Backbone(nn.Module):
                 f"out_indices: choose from 0 to {len(strides) - 1}, for the strides {strides}."
             )
         named = [names for names in model.preprocessor.channels.layouts if all(names)]
-        self.polarisations = max(named, key=len) if named and width > 1 else ()
+        self.polarisations = max(named, key=len) if named and is_fixed else ()
+        copies = passes(self.network, concat or 1)
         maps = [
-            {"num_chs": depth * (concat or 1), "reduction": stride, "module": "network"}
+            {"num_chs": depth * copies, "reduction": stride, "module": "network"}
             for depth, stride in zip(self._trace(), strides, strict=True)
         ]
         self.feature_info = FeatureInfo(maps, self.out_indices)
@@ -135,12 +137,12 @@ class Backbone(nn.Module):
                 "backbone.pixels_of(image)[None]."
             )
         width, count = self.network.config.channels, pixels.shape[1]
-        if 1 < width < count or (self.concat is not None and count != self.concat):
+        if not takes_channels(self.network, count) or self.concat not in (None, count):
             wanted = self.concat or f"at most {width}"
             raise DataError(f"The batch has {count} channels, and this backbone takes {wanted}.")
 
     def _joined(self, maps: Tensor, images: int) -> Tensor:
-        """One map for each image, from one for each channel that went through on its own."""
+        """One map for each image, from one for each of its passes through the network."""
         if maps.shape[0] == images:
             return maps
         apart = maps.unflatten(0, (images, -1))

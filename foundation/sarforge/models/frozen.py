@@ -42,7 +42,9 @@ def preprocessor_of(network: Network, info: ModelInfo) -> Preprocessor:
     for sensor in (sensors if has_head else last).values():
         layouts += map(tuple, sensor.get("polarisations") or [[""] * sensor.get("channels", 1)])
     return Preprocessor(
-        ChannelRule(network.config.channels, tuple(dict.fromkeys(layouts)), has_head),
+        ChannelRule(
+            network.config.channels, tuple(dict.fromkeys(layouts)), has_head, network.joins_channels
+        ),
         LevelRule({name: s["level"] for name, s in sensors.items() if s.get("level")}, has_head),
         ScaleRule(tuple(pixel_size(sensor.get("spacing")) for sensor in sensors.values())),
     )
@@ -59,8 +61,9 @@ class FrozenModel:
     the call, with a warning. It may also be an amplitude, a training sensor's name, "training",
     "pooled" or "own".
 
-    A one-channel network sees each polarisation on its own. `join` says whether their features are
-    then averaged ("mean") or put side by side ("concat").
+    A network that joins channels sees up to four polarisations or dates together, and more in
+    groups of four. A one-channel network sees each on its own. `join` says whether the features of
+    the groups or channels are then averaged ("mean") or put side by side ("concat").
     """
 
     def __init__(self, network: Network, info: ModelInfo, fingerprints: bytes = b"") -> None:
@@ -110,7 +113,7 @@ class FrozenModel:
     def prepare(self, image: Image, level: LevelRequest = None) -> Tensor:
         """The network's input: `levelled`, and reflected at the far edges to fit.
 
-        (polarisations, 1, rows, cols) for a one-channel network, else (1, channels, rows, cols).
+        It is (passes, channels, rows, cols), as `inference.features.as_batch` makes it.
         """
         return network_input(self.network, self.levelled(image, level))
 
@@ -230,7 +233,7 @@ class FrozenModel:
 
 
 def _joined(features: Tensor, join: Join) -> np.ndarray:
-    """`features` has one row for each polarisation."""
+    """`features` has one row for each pass through the network."""
     return (features.mean(0) if join == "mean" else features.flatten(0, 1)).cpu().numpy()
 
 

@@ -23,6 +23,12 @@ def _sized_by(key: str, checkpoint: Checkpoint) -> list[str]:
     return [name for name, own in checkpoint.weights.items() if own.shape != larger[name].shape]
 
 
+def _joins_channels(checkpoint: Checkpoint) -> bool:
+    """Such a network gets its channels in one order, whatever the order of a run's data."""
+    with torch.random.fork_rng(devices=[]):
+        return build_network(checkpoint.info.network).joins_channels
+
+
 def _backbone_of(adapted: Checkpoint) -> Checkpoint:
     info = adapted.info.model_copy(
         update={"network": adapted.info.network["backbone"], "classes": ()}
@@ -56,7 +62,8 @@ def reordered_weights(
     sensors = info.data[-1].sensors.values() if info.data else ()
     before = [tuple(names) for sensor in sensors for names in sensor.get("polarisations", ())]
     orders = (order_as_in(layouts, names) for names in before if len(names) == width > 1)
-    if (order := next(filter(None, orders), None)) and order != sorted(order):
+    order = next(filter(None, orders), None)
+    if order and order != sorted(order) and not _joins_channels(checkpoint):
         for name in _sized_by("channels", checkpoint):
             # A U-Net's last level also reads the image, after its other inputs.
             others, image = weights[name].split([weights[name].shape[1] - width, width], 1)

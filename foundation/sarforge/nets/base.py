@@ -16,7 +16,9 @@ class NetworkConfig(Settings):
     name: str
     """The network's entry in `sarforge.nets.NETWORKS`, or the name of its entry point."""
     channels: int = Field(1, ge=1, le=64)
-    """The input's channels. With 1, each polarisation goes through on its own."""
+    """The input's channels. With 1, each polarisation goes through on its own. For a network that
+    `joins_channels`, it is the most that one call takes.
+    """
 
 
 class Network(nn.Module):
@@ -45,6 +47,12 @@ class Network(nn.Module):
     """False if a rounding error can change an output by a step, as at a forest's threshold."""
     tile: int = 1024
     """The largest side that it should be shown at once. Attention over a whole image wants less."""
+    margin: int = 16
+    """Pixels of context that a tile needs on each side, for its maps to be those of the whole."""
+    joins_channels: bool = False
+    """True if `pyramid` and `embed` take from 1 to `config.channels` channels together, and give
+    as many features for any count.
+    """
 
     def forward(self, pixels: Tensor) -> list[Tensor]:
         """Return the maps of `pyramid`."""

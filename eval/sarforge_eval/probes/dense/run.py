@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sarforge.core.progress import progress
+from sarforge.inference.features import takes_channels
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval import pictures
 from sarforge_eval.audit import audit, sensor_names
@@ -42,7 +43,7 @@ def run_dense(
 ) -> Outcome:
     """`uncached` are further heads of the model, fitted on every call for what they leave."""
     names = config.heads or (*_FEATURE_HEADS, *["own"] * heads.has_own_head(model, scenes.classes))
-    if uncached and 1 < model.network.config.channels < len(scenes.train[0].image.data):
+    if uncached and not takes_channels(model.network, len(scenes.train[0].image.data)):
         names = config.heads  # the default heads cannot take a stack of the network's inputs
     fitters: dict[str, Fitters] = {"model": {name: partial(fit_head, name) for name in names}}
     for control in config.controls:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sarforge.data.levels import LevelRequest
-from sarforge.inference.features import aligned_maps, as_batch, reflect_padded
+from sarforge.inference.features import aligned_maps, as_batch, passes, reflect_padded
 from sarforge.models.adapted import ChipModel
 from sarforge.models.frozen import FrozenModel
 from sarforge.models.input_layer import InputLayer
@@ -38,9 +38,8 @@ class Graph(nn.Module):
         return [n for name in self.wanted for n in (maps if name == FEATURES else [name])]
 
     def _per_image(self, values: Tensor) -> Tensor:
-        """(batch, polarisations that went through on their own, ...)."""
-        apart = self.channels if self.network.config.channels == 1 else 1
-        return values.unflatten(0, (-1, apart))
+        """(batch, passes through the network, ...)."""
+        return values.unflatten(0, (-1, passes(self.network, self.channels)))
 
     def _embedding(self, levelled: Tensor) -> Tensor:
         batch = as_batch(network := self.network, levelled)

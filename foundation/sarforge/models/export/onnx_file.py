@@ -40,6 +40,14 @@ class OnnxExport:
     """
 
 
+def _usual_channels(model: FrozenModel) -> int:
+    """A network that takes any count gets that of its training, or one if it saw several."""
+    if not model.network.joins_channels:
+        return model.network.config.channels
+    counts = set(map(len, model.preprocessor.channels.layouts))
+    return counts.pop() if len(counts) == 1 else 1
+
+
 def _graph(
     model: FrozenModel,
     size: tuple[int, int] | None,
@@ -48,7 +56,7 @@ def _graph(
     level: LevelRequest,
 ) -> Graph:
     network = model.network
-    channels = network.config.channels if channels is None else channels
+    channels = _usual_channels(model) if channels is None else channels
     if not all(2 <= side <= MAX_SIDE for side in size or ()):
         raise ConfigError(f"--size: a side is 2 to {MAX_SIDE} pixels. Cut larger images in tiles.")
     if not 1 <= channels <= 64:
