@@ -14,6 +14,8 @@ REPOSITORY = Path(__file__).parent.parent
 
 # Or each of the many processes that tests start would compile the same sources again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# Default controls use whichever public weights are in the hub's cache, which would be slow.
+os.environ["SARFORGE_IMAGENET"] = os.environ["SARFORGE_DINOV2"] = "none"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -38,6 +38,8 @@ class DataSummary:
     """The number of labelled pixels of each class."""
     range_axis: str | None = None
     """The axis, "rows" or "cols", along which range runs in most samples that record it."""
+    steps: int = 0
+    """The optimiser steps that the run plans, or 0 if they are not known."""
 
 
 @dataclass(frozen=True, eq=False)

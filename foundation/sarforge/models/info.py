@@ -20,6 +20,15 @@ class TrainingData(BaseModel):
     """
 
 
+class Teacher(BaseModel):
+    """A frozen model whose maps another was trained to predict."""
+
+    name: str
+    """Such as "hf:facebook/dinov2-small"."""
+    credit: str | None = None
+    """Its authors and licence."""
+
+
 class ModelInfo(BaseModel):
     """What a checkpoint's config.json records of the model and its training."""
 
@@ -45,6 +54,8 @@ class ModelInfo(BaseModel):
     """False if the weights come, even in part, from training that SARForge has no record of."""
     public_weights: str | None = None
     """The public model, such as "timm:resnet18", that the weights are or began as."""
+    teachers: tuple[Teacher, ...] = ()
+    """The frozen models whose maps it learned from, a warm start's first."""
     credit: str | None = None
     """Authors and licence of imported weights."""
     evaluations: tuple[dict[str, Any], ...] = ()

@@ -16,8 +16,10 @@ from sarforge.nets.base import Network
 NETWORKS = {
     "vit": "sarforge.nets.backbones.vit:Vit",
     "pyramid-vit": "sarforge.nets.backbones.pyramid_vit:PyramidVit",
+    "joint-vit": "sarforge.nets.backbones.joint_vit:JointVit",
     "convnet": "sarforge.nets.backbones.convnet:ConvNet",
     "timm": "sarforge.nets.backbones.timm_model:TimmModel",
+    "public": "sarforge.nets.backbones.public_model:PublicModel",
     "unet": "sarforge.nets.backbones.unet:UNet",
     "despeckler": "sarforge.nets.backbones.despeckler:Despeckler",
     "multitask": "sarforge.nets.dense.multitask:MultitaskNet",
@@ -27,6 +29,8 @@ NETWORKS = {
     "deeplabv3": "sarforge.nets.dense.dilated:DeepLabV3",
     "pspnet": "sarforge.nets.dense.dilated:PspNet",
     "adapted-dense": "sarforge.models.adapted:DenseModel",
+    "adapted-pixels": "sarforge.models.adapted:PixelModel",
+    "adapted-boxes": "sarforge.models.detector:Detector",
     "adapted-chips": "sarforge.models.adapted:ChipModel",
     "adapted-quadtree": "sarforge.quadtree.network:QuadtreeModel",
 }
