@@ -1,4 +1,4 @@
-"""The models that probes run on: checkpoints, and timm models as a comparison."""
+"""The models that probes run on: checkpoints, and public models as a comparison."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,8 @@ import torch
 from sarforge import storage
 from sarforge.errors import ConfigError, ModelError
 from sarforge.models.frozen import FrozenModel, load
-from sarforge.models.public import TIMM, load_timm
+from sarforge.models.hub import TIMM as TIMM
+from sarforge.models.hub import is_public_name
 from sarforge_eval.results import folder_name
 
 
@@ -16,17 +17,14 @@ class UnsuitableModelError(ModelError):
 
 
 def load_model(ref: str) -> FrozenModel:
-    """On a GPU if there is one. `ref` may also be `timm:NAME`, `timm:NAME:random` or
-    `timm:NAME:FILE.safetensors`.
-    """
-    device = "cuda" if torch.cuda.is_available() else "cpu"
-    return load_timm(ref).to(device) if ref.startswith(TIMM) else load(ref, device)
+    """On a GPU if there is one. `ref` is whatever `sarforge.load` takes."""
+    return load(ref, "cuda" if torch.cuda.is_available() else "cpu")
 
 
 def model_names(refs: Sequence[str]) -> list[str]:
     """A short name for each: its last folder, and as many more as tell it from the others."""
     paths = [
-        [ref] if ref.startswith(TIMM) else storage.redact(storage.absolute(ref)).split("/")
+        [ref] if is_public_name(ref) else storage.redact(storage.absolute(ref)).split("/")
         for ref in refs
     ]
     paths = [path[:-1] if path[1:] and path[-1] == "model" else path for path in paths]

@@ -22,7 +22,7 @@ from sarforge.io.image import SarImage, as_image
 from sarforge.models.adapted import ChipModel
 from sarforge.models.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from sarforge.models.info import ModelInfo
-from sarforge.models.registry.references import resolve
+from sarforge.models.registry.references import public_ref, resolve
 from sarforge.nets import build_network
 from sarforge.nets.base import CLASS_PROBABILITIES, Network
 
@@ -238,7 +238,17 @@ def _joined(features: Tensor, join: Join) -> np.ndarray:
 
 
 def load(ref: storage.Uri, device: torch.device | str = "cpu") -> FrozenModel:
-    """Load a checkpoint URI, a run URI (its final checkpoint) or `name[@version]` in a registry."""
+    """Load a model, frozen and with its preprocessing.
+
+    Args:
+        ref: A checkpoint, a run (its final checkpoint), `name[@version]` in a registry, or a public
+            model: `hf:OWNER/NAME`, `timm:NAME`, or a folder that holds one.
+        device: Where to put it.
+    """
+    if public := public_ref(ref):
+        from sarforge.models.public import load_public
+
+        return load_public(public).to(device)
     uri = resolve(ref)
     checkpoint = read_checkpoint(uri)
     with torch.random.fork_rng(devices=[]):

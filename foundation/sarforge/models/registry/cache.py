@@ -55,10 +55,19 @@ def cached(digest: str, label: str, download: Callable[[], dict[str, bytes]]) ->
         return folder
     if _is_offline():
         raise _offline_error(label)
-    folder, files = _folder(digest), download()
+    return _written(digest, download())
+
+
+def keep(files: dict[str, bytes]) -> str:
+    """The cache's folder for a checkpoint that was made on this machine."""
+    digest = digest_of({file: checksum(files[file]) for file in FILES})
+    return cached_copy(digest) or _written(digest, files)
+
+
+def _written(digest: str, files: dict[str, bytes]) -> str:
     for file in FILES:
-        storage.write_bytes(storage.join(folder, file), files[file])
-    return folder
+        storage.write_bytes(storage.join(_folder(digest), file), files[file])
+    return _folder(digest)
 
 
 def _memo(registry: Registry, reference: Reference) -> str:

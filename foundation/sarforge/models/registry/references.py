@@ -1,10 +1,11 @@
-"""Where a model reference points: a checkpoint, a run, a name in a registry, or a shared link."""
+"""Where a model reference points: a checkpoint, a run, a registry, a link or a public model."""
 
 import os
 import re
 
 from sarforge import storage
 from sarforge.errors import ModelError
+from sarforge.models.hub import is_public_name, public_config
 from sarforge.models.registry.cache import pull
 from sarforge.models.registry.links import is_link, pull_link
 from sarforge.models.registry.names import NAME, parse_reference
@@ -33,13 +34,27 @@ def is_name(ref: storage.Uri) -> bool:
     return _checkpoint_at(ref) is None and not storage.exists(storage.join(ref, _RUN))
 
 
+def public_ref(ref: storage.Uri) -> str | None:
+    """What `models.public.load_public` takes, if `ref` is a public model's name or folder."""
+    if is_public_name(ref):
+        return os.fspath(ref)
+    if not os.fspath(ref).strip() or is_link(os.fspath(ref).strip()):
+        return None
+    folder = _checkpoint_at(ref)
+    return folder if folder and public_config(folder) else None
+
+
 def resolve(ref: storage.Uri, registry: storage.Uri | None = None) -> str:
-    """The checkpoint folder that `ref` means. A name or a link is pulled into the cache first."""
+    """The checkpoint folder that `ref` means. A name, link or public model is cached first."""
     text = os.fspath(ref)
     if not text.strip():
         raise ModelError("The model reference is empty. Give a checkpoint, a run or a name.")
     if is_link(text.strip()):
         return pull_link(text.strip())
+    if public := public_ref(ref):
+        from sarforge.models.public import as_checkpoint  # imports torch
+
+        return as_checkpoint(public)
     if is_name(ref):
         return pull(Registry(registry), parse_reference(text))[1]
     if folder := _checkpoint_at(ref):
@@ -53,7 +68,7 @@ def _why_no_model(root: str) -> str:
     if not storage.exists(root):
         return (
             "no such checkpoint or run. A model in a registry is name[@version], "
-            "in lower case and without a slash."
+            "in lower case and without a slash, and a public one hf:OWNER/NAME or timm:NAME."
         )
     if not storage.is_folder(root):
         return (

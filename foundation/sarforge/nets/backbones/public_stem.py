@@ -64,4 +64,9 @@ class PublicStem(nn.Module):
 
     def load_public(self, weights: dict[str, Tensor]) -> None:
         """From the checkpoint of the whole timm model, which has layers to spare."""
-        self.load_state_dict({name: weights[name] for name in self.state_dict()})
+        own = self.state_dict()
+        if odd := [n for n in own if n not in weights or weights[n].shape != own[n].shape]:
+            raise ModelError(
+                f"train.init: a stem has the usual sizes of its timm model, and '{odd[0]}' differs."
+            )
+        self.load_state_dict({name: weights[name] for name in own})

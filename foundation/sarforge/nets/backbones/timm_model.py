@@ -1,13 +1,19 @@
-"""Any timm image model on log amplitude, as a comparison for the probes."""
+"""Building timm's models, and the one-channel network of checkpoints that hold one.
+
+A public model that is loaded by name is a `public_model.PublicModel`.
+"""
 
 import math
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Literal
 
 import timm
 import torch
 import torch.nn.functional as F
-from safetensors import safe_open
-from safetensors.torch import load_file
+from safetensors import SafetensorError
+from safetensors.torch import load, load_file
 from torch import Tensor, nn
 
 from sarforge import storage
@@ -66,14 +72,7 @@ class TimmModel(Network):
         return (image - self.mean) / self.std
 
     def _maps(self, picture: Tensor) -> list[Tensor]:
-        if hasattr(self.backbone, "forward_intermediates"):
-            return self.backbone.forward_intermediates(picture, norm=True, intermediates_only=True)
-        last = self.backbone.forward_features(picture)
-        if last.ndim == 3:
-            side = math.isqrt(last.shape[1])
-            return [last[:, -(side**2) :].transpose(1, 2).unflatten(2, (side, side))]
-        is_channels_last = getattr(self.backbone, "output_fmt", "") == "NHWC"
-        return [last.permute(0, 3, 1, 2) if is_channels_last else last]
+        return stage_maps(self.backbone, picture)
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         picture = self._picture(pixels)
@@ -95,33 +94,62 @@ class TimmModel(Network):
 
     def load_weights(self, file: storage.Uri | None = None) -> None:
         """From a local safetensors file, or else from timm's hub or its cache."""
-        path = storage.local_path(
-            file or _download(self.config.model, self.backbone.pretrained_cfg)
+        path = file or _download(self.config.model, self.backbone.pretrained_cfg)
+        load_timm_weights(self.backbone, read_weights(path), storage.redact(path))
+
+
+def read_weights(file: storage.Uri) -> dict[str, Tensor]:
+    """The tensors of a safetensors file."""
+    name = storage.redact(file)
+    if not name.endswith(".safetensors") or not storage.exists(file) or storage.is_folder(file):
+        raise ModelError(f"{name}: not a .safetensors file. Pickled weights are not read.")
+    try:
+        if storage.is_remote(file):
+            return load(storage.read_bytes(file))
+        return load_file(storage.local_path(file))
+    except SafetensorError as error:
+        raise ModelError(f"{name}: is damaged ({error}). Copy or download it again.") from None
+
+
+def load_timm_weights(backbone: Any, weights: Mapping[str, Tensor], origin: str) -> None:
+    """From timm's own file, or from a checkpoint of the model. Only a classifier may be spare."""
+    defaults, own = backbone.pretrained_cfg, backbone.state_dict()
+    given = {name.removeprefix("backbone."): weight for name, weight in weights.items()}
+    heads = defaults.get("classifier") or ()
+    spare = tuple(f"{head}." for head in ([heads] if isinstance(heads, str) else heads))
+    if not own.keys() <= given.keys():
+        # timm renames some of its own older files as it loads them.
+        convert = getattr(sys.modules[type(backbone).__module__], "checkpoint_filter_fn", None)
+        with suppress(Exception):  # on another model's file, it may raise anything
+            given = convert(dict(given), backbone) if convert else given
+    counters = {name: own[name] for name in own if name.endswith("num_batches_tracked")}
+    given = counters | {n: w for n, w in given.items() if n in own or not n.startswith(spare)}
+    causes = [
+        *(f"it has '{name}', which that model has not" for name in given if name not in own),
+        *(f"it lacks '{name}'" for name in own if name not in given),
+        *(
+            f"its '{name}' is {list(given[name].shape)}, and not {list(weight.shape)}"
+            for name, weight in own.items()
+            if name in given and given[name].shape != weight.shape
+        ),
+    ]
+    if causes:
+        raise ModelError(f"{origin}: not weights for {defaults['architecture']}: {causes[0]}.")
+    backbone.load_state_dict(given)
+
+
+def stage_maps(backbone: Any, picture: Tensor, stages: list[int] | None = None) -> list[Tensor]:
+    """(batch, features, rows, cols) after each of `stages`, or after every stage or block."""
+    if hasattr(backbone, "forward_intermediates"):
+        return backbone.forward_intermediates(
+            picture, indices=stages, norm=True, stop_early=bool(stages), intermediates_only=True
         )
-        if path.suffix != ".safetensors" or not path.is_file():
-            raise ModelError(
-                f"{path}: not a local .safetensors file. Pickled weights are not read."
-            )
-        overlay = {"file": str(path), "custom_load": False}
-        try:
-            with safe_open(path, "pt") as saved:
-                if set(saved.keys()) == set(self.state_dict()):  # a checkpoint of this class
-                    self.load_state_dict(load_file(path))
-                    return
-            first, second = (
-                create_timm(self.config.model, pretrained=True, pretrained_cfg_overlay=overlay)
-                for _ in range(2)
-            )
-            # timm leaves random whatever the file lacks, which two loads then disagree on.
-            for (name, one), other in zip(
-                first.named_parameters(), second.parameters(), strict=True
-            ):
-                if not torch.equal(one, other):
-                    raise ValueError(f"it lacks {name}")
-        except Exception as error:  # timm and safetensors raise many kinds
-            cause = str(error).splitlines()[0]
-            raise ModelError(f"{path}: not weights for {self.config.model} ({cause}).") from None
-        self.backbone.load_state_dict(first.state_dict())
+    last = backbone.forward_features(picture)
+    if last.ndim == 3:
+        side = math.isqrt(last.shape[1])
+        return [last[:, -(side**2) :].transpose(1, 2).unflatten(2, (side, side))]
+    is_channels_last = getattr(backbone, "output_fmt", "") == "NHWC"
+    return [last.permute(0, 3, 1, 2) if is_channels_last else last]
 
 
 def first_cell_offset(backbone: nn.Module) -> int:
@@ -149,9 +177,7 @@ def create_timm(name: str, **options: Any) -> Any:
             return timm.create_model(name, num_classes=0, dynamic_img_size=True, **options)
         except TypeError:
             return timm.create_model(name, num_classes=0, **options)
-    except RuntimeError as error:
-        if options:
-            raise
+    except (RuntimeError, TypeError, AssertionError) as error:
         raise ModelError(f"timm:{name}: {error}") from None
 
 
