@@ -20,6 +20,8 @@ from sarforge_eval.audit import Audit
 FORMAT_VERSION = 1
 RESULT, SAMPLE = "result.json", "sample.safetensors"
 Row = dict[str, Any]
+SETTING_KEYS = ("head", "shots", "k", "fraction", "images")
+"""The keys of a row that say how it was fitted, and are no scores."""
 
 
 class Panel(BaseModel):
@@ -81,7 +83,7 @@ def with_differences(rows: Sequence[Row]) -> list[Row]:
     """
 
     def compared(control: Row) -> Row:
-        keys = [key for key in ("shots", "fraction", "k", "head") if control.get(key) is not None]
+        keys = [key for key in SETTING_KEYS if control.get(key) is not None]
         alike = [r for r in rows if r["features"] == "model"]
         alike = [r for r in alike if all(r.get(key) == control[key] for key in keys)]
         if not alike or not (paired := paired_difference(alike[-1], control)):
@@ -126,7 +128,7 @@ def find_results(out: storage.Uri) -> list[str]:
 
 def _class_rows(result: Result) -> Iterable[Row]:
     for row in result.results:
-        names: Row = {k: row[k] for k in ("features", "head", "shots", "k", "fraction") if k in row}
+        names: Row = {k: row[k] for k in ("features", *SETTING_KEYS) if k in row}
         for index, name in enumerate(result.classes):
             scores = {score: values[index] for score, values in row["per_class"].items()}
             yield {**names, "class": name, **scores}

@@ -13,11 +13,12 @@ from sarforge.core.settings import Settings, parse_yaml, read_yaml, validate
 from sarforge.errors import ConfigError, DataError, SarforgeError
 from sarforge.io.labels import survey_masks
 from sarforge.models.frozen import FrozenModel
+from sarforge.models.hub import is_public_name
 from sarforge.moved import renamed
 from sarforge.simulate.city import LAND_COVER
 from sarforge_eval.cache import Cache, model_digest
 from sarforge_eval.datasets.source import DataOptions
-from sarforge_eval.models import TIMM, UnsuitableModelError, load_model, model_names
+from sarforge_eval.models import UnsuitableModelError, load_model, model_names
 from sarforge_eval.probes import PROBES, probe_config
 from sarforge_eval.results import (
     RESULT,
@@ -31,7 +32,7 @@ from sarforge_eval.results import (
 
 RUN_RESULTS, OTHER_RESULTS, CACHE = "eval", "sarforge-eval", "cache"
 _PATH_KEYS = ("data", "chip")
-_INNER_PATH_KEYS = ("labels", "truth")
+_INNER_PATH_KEYS = ("labels", "truth", "subset")
 
 
 class _SuiteFile(Settings):
@@ -151,7 +152,7 @@ def plan_jobs(
     jobs, names = [], model_names(refs)
     for ref, name in zip(refs, names, strict=True):
         load_model(ref)  # a bad one should stop the suite now, and not after hours
-        is_folder = not ref.startswith(TIMM) and storage.exists(ref)
+        is_folder = not is_public_name(ref) and storage.exists(ref)
         is_run = is_folder and storage.exists(storage.join(ref, "run.json"))
         folder = out or (storage.join(ref, RUN_RESULTS) if is_run else OTHER_RESULTS)
         ref = storage.absolute(ref) if is_folder else ref

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sarforge_eval.results import Result, Row
+from sarforge_eval.results import SETTING_KEYS, Result, Row
 
 Table = tuple[list[str], list[list[str]]]
 """The header, and the rows."""
@@ -17,7 +17,7 @@ def number(name: str, value: Any) -> str:
         return str(value)
     return (
         f"{value:.1f}"
-        if name.startswith("top1") or name in ("looks", "psnr_db")
+        if name.startswith(("top1", "ap50", "ap75")) or name in ("looks", "psnr_db")
         else f"{value:.3f}"
     )
 
@@ -35,13 +35,15 @@ def series_name(row: Row, model: str = "model") -> str:
 
 
 def budget(row: Row) -> Any:
-    """Labels a class, or share of the labels; None where neither applies."""
-    return row.get("shots", row.get("fraction"))
+    """Labels a class, labelled images, or share of the labels; None where none applies."""
+    return row.get("shots", row.get("images", row.get("fraction")))
 
 
 def budget_name(row: Row) -> str:
     if "shots" in row:
         return f"{row['shots']} label{'s' * (row['shots'] != 1)}"
+    if "images" in row:
+        return f"{row['images']} image{'s' * (row['images'] != 1)}"
     return f"{100 * row['fraction']:g}% of labels" if row.get("fraction") else "as trained"
 
 
@@ -57,9 +59,9 @@ def curve_table(rows: Sequence[tuple[str, Row]], metric: str) -> Table:
 def full_table(rows: Sequence[tuple[str, Row]]) -> Table:
     """Every metric of every row."""
     keys = dict.fromkeys(key for _, row in rows for key in row)
-    named = ("features", "head", "k", "shots", "fraction")
+    named = ("features", *SETTING_KEYS)
     metrics = [key for key in keys if key not in (*_NOT_SHOWN, *named)]
-    has_budget = "shots" in keys or "fraction" in keys
+    has_budget = bool(keys.keys() & {"shots", "images", "fraction"})
     lines = [
         [
             name,

@@ -13,6 +13,9 @@ from sarforge.models.frozen import FrozenModel
 from sarforge_eval.datasets.chips import ChipOptions, Crop, load_chips
 from sarforge_eval.datasets.scenes import SceneOptions, SceneSet, Target, load_scenes
 from sarforge_eval.datasets.source import DataOptions, refuse_test_split
+from sarforge_eval.detect.data import BoxOptions, load_boxes, with_targets_first
+from sarforge_eval.detect.fit import fit_detector, matches_of
+from sarforge_eval.detect.training import Training
 from sarforge_eval.metrics import higher_is_better
 from sarforge_eval.probes import despeckle
 from sarforge_eval.probes.chips.draws import draw_labels
@@ -32,6 +35,7 @@ METRICS = {
     "height": _HEIGHT,
     "multitask": ("combined", *_SEGMENT, *_HEIGHT),
     "despeckle": ("held_out_nll",),
+    "detect": ("ap50", "ap50_95"),
 }
 """What each kind gives, its headline first. `combined` is f1 − log_rmse."""
 _TARGETS: dict[str, tuple[Target, ...]] = {
@@ -43,14 +47,15 @@ Options = TypeVar("Options", bound=DataOptions)
 
 
 class ValidationConfig(SceneOptions):
-    kind: Literal["knn", "segment", "height", "multitask", "despeckle"] = "knn"
+    kind: Literal["knn", "segment", "height", "multitask", "despeckle", "detect"] = "knn"
     shots: PositiveInt = 10
+    """Labelled chips of each class, or for detection, labelled images."""
     draws: int = Field(20, ge=1, le=1000)
     crop: Crop = "auto"
     per_class: PositiveInt | None = 100
-    """The most chips of each class to use from each split."""
+    """The most chips of each class to use from each split, or images to score a detector on."""
     steps: PositiveInt = 100
-    """Of a linear head, for a model that has no head of its own."""
+    """Of a linear head, for a model that has no head of its own. A detector takes three times."""
     windows: PositiveInt = 4
     """The most 256² windows to despeckle."""
 
@@ -72,6 +77,8 @@ class ValidationProbe:
             options = self._as(despeckle.Config).model_copy(update={"side": 256})
             self._patches = despeckle.load_patches(options, ("validation", "train"))
             despeckle.check_complex(self._patches, "the held-out likelihood needs")
+        elif config.kind == "detect":
+            self._boxes = load_boxes(self._as(BoxOptions), for_validation=True).with_scored()
         self._scenes = [
             load_scenes(config, target, for_validation=True)
             for target in _TARGETS.get(config.kind, ())
@@ -91,10 +98,21 @@ class ValidationProbe:
         if self.config.kind == "despeckle":
             nlls = [despeckle.model_estimate(model, patch)[1] for patch in self._patches]
             return {"held_out_nll": float(np.mean(nlls))}
+        if self.config.kind == "detect":
+            return self._detection(model)
         scores = {k: v for scenes in self._scenes for k, v in self._dense(model, scenes).items()}
         if self.config.kind == "multitask":
             scores["combined"] = scores["f1"] - scores["log_rmse"]
         return {name: scores[name] for name in self.config.metrics}
+
+    def _detection(self, model: FrozenModel) -> dict[str, float]:
+        boxes, config = self._boxes, self.config
+        level, training = boxes.level_for(model), Training(steps=3 * config.steps)
+        drawn = boxes.drawn(config.shots, config.seed, 0)
+        fitted = fit_detector(model, drawn, boxes.classes, level, training, seed=config.seed)
+        scored = with_targets_first(boxes.scored)[: config.per_class]
+        scores = matches_of(fitted.network, scored, level).average_precisions()
+        return {name: scores[name] for name in config.metrics}
 
     def _dense(self, model: FrozenModel, scenes: SceneSet) -> dict[str, float]:
         store = FeatureStore(model, scenes.level_for(model))

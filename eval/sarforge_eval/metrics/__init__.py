@@ -8,6 +8,7 @@ HIGHER_IS_BETTER = {
     **dict.fromkeys(("iou", "iou_positive", "iou_macro"), True),
     **dict.fromkeys(("rmse", "log_rmse", "rel", "rel_log"), False),
     **dict.fromkeys(("psnr_db", "ssim", "looks", "combined"), True),
+    **dict.fromkeys(("ap50", "ap75", "ap50_95", "precision", "recall"), True),
     "held_out_nll": False,
 }
 """Every metric that can rank models. The ratio-image statistics aim at a value, so are not here."""

@@ -18,6 +18,7 @@ PROBES = {
     "segment": "sarforge_eval.probes.dense.segment",
     "sparse": "sarforge_eval.probes.dense.sparse",
     "height": "sarforge_eval.probes.dense.height",
+    "detect": "sarforge_eval.detect.probe",
     "despeckle": "sarforge_eval.probes.despeckle",
     "similarity": "sarforge_eval.probes.similarity",
 }

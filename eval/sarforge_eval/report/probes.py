@@ -25,6 +25,7 @@ from sarforge_eval.results import SAMPLE, Result, Row
 
 _CONTROL_COLOURS = ("#1d2633", "#8794a6", "#b99a6b", "#5f8f96", "#b98fb0", "#8fa35f", "#c3cad4")
 _MAX_MATRIX_CLASSES = 30
+_COUNTED = {"shots": "labels a class", "images": "labelled images"}
 
 
 def sections(inputs: Inputs) -> list[Section]:
@@ -48,8 +49,8 @@ def _section(probe: Sequence[Saved], colours: Mapping[str, str]) -> Section:
     if (differences := tables.difference_table(results))[1]:
         blocks.append(Table("Differences from the controls", *differences, folded=True))
     blocks += [*maps, *(_panels(saved) for saved in probe if saved.result.panels)]
-    if 0 < len(first.classes) <= _MAX_MATRIX_CLASSES:
-        blocks += [_confusion(result) for result in results]
+    if 0 < len(first.classes) <= _MAX_MATRIX_CLASSES and "confusion" in headline(first):
+        blocks += [confusion_block(result) for result in results]
     if first.classes:
         blocks.append(_per_class(results))
     if tables.full_table(rows) != tables.main_table(results):
@@ -72,8 +73,8 @@ def _curves(results: Sequence[Result], colours: Mapping[str, str], columns: int)
     def place(budget: Any) -> float:
         return first.details["labelled_chips"] / len(first.classes) if budget == "all" else budget
 
-    is_few_shot = "shots" in first.results[0]
-    ticks = {place(b): str(b) if is_few_shot else f"{100 * b:g}%" for b in budgets}
+    counted = next((key for key in _COUNTED if key in first.results[0]), None)
+    ticks = {place(b): str(b) if counted else f"{100 * b:g}%" for b in budgets}
     owners = {tables.series_name(row, r.model): r.model for r in results for row in r.results}
     lines, legend = [], {}
     used: list[str | None] = []
@@ -95,7 +96,7 @@ def _curves(results: Sequence[Result], colours: Mapping[str, str], columns: int)
         points.sort(key=lambda point: point[0])
         x, y, spread = zip(*((at, row[metric], row["std"]) for at, row in points), strict=True)
         lines.append(charts.Line(x, y, legend[name], spread, is_control))
-    x_label = "labels a class" if is_few_shot else "share of the labels"
+    x_label = _COUNTED[counted] if counted else "share of the labels"
     image = charts.label_curves(
         lines, ticks, x_label, "top-1 %" if metric == "top1" else metric, columns
     )
@@ -125,7 +126,7 @@ def _feature_map(saved: Saved) -> Block:
     return Chart(title, image, columns=4, legend=_class_legend(saved.result), note=note)
 
 
-def _confusion(result: Result) -> Matrix:
+def confusion_block(result: Result) -> Matrix:
     row = headline(result)
     counts = np.array(row["confusion"])
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
@@ -162,5 +163,5 @@ def _panels(saved: Saved) -> Pictures:
     for panel in saved.result.panels:
         rows.setdefault(panel.row, []).append((panel.title, data_uri(saved.read(panel.file))))
     columns = 6 if max(map(len, rows.values())) <= 4 else 12
-    legend = _class_legend(saved.result)
+    legend = saved.result.details.get("legend") or _class_legend(saved.result)
     return Pictures(saved.result.model, list(rows.values()), legend=legend, columns=columns)

@@ -16,6 +16,7 @@ from sarforge.core.settings import Settings
 from sarforge.errors import DataError
 from sarforge.simulate.chips import target_chip
 from sarforge.simulate.city import LAND_COVER, city
+from sarforge.simulate.coast import SEA_TARGETS, coast
 from sarforge.simulate.looks import looks
 from sarforge.simulate.sensor import SENSORS
 from sarforge.simulate.solids import random_solid
@@ -25,7 +26,8 @@ _QUARTER_TURNS = {"right": 0, "up": 1, "left": 2, "down": 3}
 _TARGET_ENERGY_M2 = 350.0
 _LOOKS = 4
 _DATES, _PLACE_SIDE = 2, 256
-Files = dict[str, np.ndarray]
+Files = dict[str, np.ndarray | str]
+"""By name. An array is saved as NAME.npy, and text as NAME.txt."""
 
 
 class SimulateOptions(Settings):
@@ -57,6 +59,10 @@ class SimulateOptions(Settings):
     """Random three-dimensional vehicles at 0.2 m a pixel, each one file of four looks."""
     places: int = Field(0, ge=0, le=1_000_000)
     """Unlabelled 256² towns at 0.8 to 3 m a pixel, each one file of two dates."""
+    coasts: int = Field(0, ge=0, le=100_000)
+    """Training scenes of ships and platforms, with boxes. The test split has half as many."""
+    coast_size: int = Field(256, ge=128, le=4096)
+    """The side of each of those scenes, in pixels."""
 
 
 def simulate(out: storage.Uri, options: SimulateOptions | None = None) -> dict[str, int]:
@@ -69,8 +75,8 @@ def simulate(out: storage.Uri, options: SimulateOptions | None = None) -> dict[s
     plan = list(_plan(options))
     with progress("Simulating", len(plan)) as update:
         for done, (name, make) in enumerate(plan, 1):
-            for path, array in make(name, _generator(options, name)).items():
-                _write(storage.join(out, f"{path}.npy"), array)
+            for path, content in make(name, _generator(options, name)).items():
+                _write(storage.join(out, path), content)
             update(done)
     return dict(Counter(name.partition("/")[0] for name, _ in plan))
 
@@ -79,9 +85,14 @@ def _generator(options: SimulateOptions, name: str) -> np.random.Generator:
     return np.random.default_rng([options.seed, *name.encode()])
 
 
-def _write(uri: str, array: np.ndarray) -> None:
+def _write(stem: str, content: np.ndarray | str) -> None:
     buffer = io.BytesIO()
-    np.save(buffer, np.ascontiguousarray(array), allow_pickle=False)
+    if isinstance(content, str):
+        uri = f"{stem}.txt"
+        buffer.write(content.encode())
+    else:
+        uri = f"{stem}.npy"
+        np.save(buffer, np.ascontiguousarray(content), allow_pickle=False)
     if not storage.create(uri, buffer.getvalue()):
         raise DataError(
             f"{storage.redact(uri)}: already holds other data. "
@@ -110,6 +121,9 @@ def _plan(
         yield f"objects/object-{index:06}", partial(_object, options)
     for index in range(options.places):
         yield f"places/place-{index:06}", _place
+    for split, share in (("train", 1), ("test", 2)):
+        for index in range(-(-options.coasts // share)):
+            yield f"coast/{split}/images/{split}-{index:03}", partial(_coast, options)
 
 
 def _scene(options: SimulateOptions, sensor: str, name: str, rng: np.random.Generator) -> Files:
@@ -133,6 +147,20 @@ def _city(options: SimulateOptions, name: str, rng: np.random.Generator) -> File
         "reflectivity": scene.reflectivity,
     }
     return {name.replace("/images/", f"/{folder}/"): array for folder, array in layers.items()}
+
+
+def _coast(options: SimulateOptions, name: str, rng: np.random.Generator) -> Files:
+    """The labels are YOLO's: a class, and a box's centre and size as shares of the side."""
+    scene = coast(SENSORS["c-stripmap"], options.coast_size, rng)
+    first, last = np.hsplit(scene.corners / options.coast_size, 2)
+    rows = zip(scene.classes, np.hstack([(first + last) / 2, last - first]), strict=True)
+    lines = ("{} {:.6f} {:.6f} {:.6f} {:.6f}\n".format(kind, *box) for kind, box in rows)
+    return {
+        name: scene.image,
+        name.replace("/images/", "/labels/"): "".join(lines),
+        name.replace("/images/", "/land/"): scene.land.astype(np.uint8),
+        "coast/classes": "".join(f"{kind}\n" for kind in SEA_TARGETS),
+    }
 
 
 def _shape(

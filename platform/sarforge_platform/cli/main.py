@@ -38,6 +38,7 @@ def plain_app() -> typer.Typer:
 
 
 def build_app() -> typer.Typer:
+    import_module(f"{__package__}.detect")  # which adds itself to `eval`
     app = plain_app()
     app.callback(help="Self-supervised pretraining for synthetic aperture radar.")(lambda: None)
     for name, location in COMMANDS.items():

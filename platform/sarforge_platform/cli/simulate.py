@@ -28,6 +28,8 @@ def simulate(
     as_json: JsonFlag = False,
     objects: Annotated[int, typer.Option(help="Random 3-D vehicles, each of four looks.")] = 0,
     places: Annotated[int, typer.Option(help="Unlabelled towns, each on two dates.")] = 0,
+    coasts: Annotated[int, typer.Option(help="Training scenes of ships, with boxes.")] = 0,
+    coast_size: Annotated[int, typer.Option(help="Their side, in pixels.")] = 256,
 ) -> None:
     """Write simulated SLC data: scenes, vehicle chips and a labelled city."""
     from sarforge.core.settings import validate
@@ -48,6 +50,8 @@ def simulate(
         "shadows": shadows,
         "objects": objects,
         "places": places,
+        "coasts": coasts,
+        "coast_size": coast_size,
     }
     images = write(out, validate(SimulateOptions, values, "simulate"))
     rows = [(storage.redact(storage.join(out, name)), count) for name, count in images.items()]
