@@ -10,6 +10,7 @@ from pathlib import Path
 
 SPIN_VARIABLES = {"GOMP_SPINCOUNT": "3000", "KMP_BLOCKTIME": "0"}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_MOST_TILE_THREADS = 16
 
 
 def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
@@ -25,6 +26,17 @@ def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     return max(1, int(min(cores, cpu_quota())))
+
+
+def tile_threads() -> int:
+    """How many tiles to compute at once: one for each core, or for each of OMP_NUM_THREADS.
+
+    Ray sets that variable to the CPUs of a task. Each thread needs the memory of a tile, so their
+    number is limited, and further cores work within the tiles.
+    """
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    limit = int(asked) if asked.isdecimal() and int(asked) else _MOST_TILE_THREADS
+    return min(usable_cores(), limit, _MOST_TILE_THREADS)
 
 
 def limit_spinning() -> None:

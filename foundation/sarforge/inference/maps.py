@@ -1,15 +1,17 @@
 """Running a network over a scene of any size, tile by tile, for a map of each pixel."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from sarforge.data.preprocess import level_sum, measure_window, oriented
 from sarforge.data.tiling import Maps, Tiling, blend
 from sarforge.errors import DataError, ModelError
-from sarforge.inference.features import network_input
+from sarforge.inference.batches import Tile, TileFunction
+from sarforge.inference.features import as_batch, reflect_padded
 from sarforge.io.image import Window, without_noise
 from sarforge.io.scene import Scene
 from sarforge.nets.base import Network
@@ -18,12 +20,24 @@ Predictor = Callable[[np.ndarray], Maps]
 """Takes one window's (channels, rows, cols) pixels, complex64 or float32 amplitude, as training
 saw them: oriented, conditioned, levelled and filled. Gives maps of the same rows and columns.
 """
+BatchPredictor = Callable[[Sequence[np.ndarray]], list[Maps]]
+"""A `Predictor` of several windows of one shape."""
+_WINDOW = 1024
+_EMPTY_SIDE = 64
 logger = logging.getLogger(__name__)
 
 
-def default_tiling(outputs: Collection[str]) -> Tiling:
-    """Classes and heights draw on more context than reflectivity does."""
-    return Tiling(overlap=32 if set(outputs) == {"reflectivity"} else 96)
+def default_tiling(outputs: Collection[str], network: Network | None = None) -> Tiling:
+    """Classes and heights draw on more context than reflectivity does.
+
+    For a network that asks for more than the least margin, tiles overlap by its margin on either
+    side. They are then large, and hold a whole number of the network's own, so little is wasted.
+    """
+    if network is None or network.margin <= Network.margin:
+        return Tiling(overlap=32 if set(outputs) == {"reflectivity"} else 96)
+    overlap = 2 * network.margin + -2 * network.margin % 32
+    side = max(1, max(_WINDOW, 4 * overlap) // network.tile) * network.tile
+    return Tiling(tile=max(side - overlap, overlap), overlap=overlap)
 
 
 def check_despeckles(network: Network) -> None:
@@ -57,32 +71,71 @@ def outputs_for(network: Network, scene: Scene, wanted: Collection[str]) -> list
     return outputs
 
 
-def network_predictor(network: Network, outputs: Collection[str]) -> Predictor:
+def tile_batch(network: Network, windows: Sequence[np.ndarray]) -> Tensor:
+    """The levelled pixels of windows of one shape, as the network takes them and on its device."""
+    images = torch.from_numpy(np.stack(windows)).to(next(network.parameters()).device)
+    return reflect_padded(as_batch(network, images), network.multiple)
+
+
+def batch_predictor(network: Network, outputs: Collection[str]) -> BatchPredictor:
     """Each polarisation gets its own reflectivity; other maps are averaged over them."""
 
     @torch.inference_mode()
-    def predict(pixels: np.ndarray) -> Maps:
-        each = [network.predict(one) for one in network_input(network, pixels).split(1)]
-        maps = {}
+    def predict(windows: Sequence[np.ndarray]) -> list[Maps]:
+        batch, (rows, cols) = tile_batch(network, windows), windows[0].shape[1:]
+        # A CPU is fastest while the maps fit its cache.
+        each = list(map(network.predict, batch.split(1) if batch.is_cpu else [batch]))
+        stacks = {}
         for name in outputs:
-            values = torch.cat([one[name] for one in each])
-            values = values.flatten(0, 1) if name == "reflectivity" else values.mean(0)
-            maps[name] = values[:, : pixels.shape[1], : pixels.shape[2]].cpu().numpy()
-        return maps
+            values = torch.cat([one[name] for one in each]).unflatten(0, (len(windows), -1))
+            values = values.flatten(1, 2) if name == "reflectivity" else values.mean(1)
+            stacks[name] = values[..., :rows, :cols].cpu().numpy()
+        return [{name: stack[i] for name, stack in stacks.items()} for i in range(len(windows))]
 
     return predict
 
 
+def network_predictor(network: Network, outputs: Collection[str]) -> Predictor:
+    """`batch_predictor`, for one window at a time."""
+    predict = batch_predictor(network, outputs)
+    return lambda pixels: predict([pixels])[0]
+
+
+def _in_scene_terms(maps: Maps, tile: Tile, level: float) -> Maps:
+    """In the file's axis order, with reflectivity in the scene's own units and NaN at nodata."""
+    scene, found = tile.scene, {}
+    for name, values in maps.items():
+        values = values * np.float32(level**2) if name == "reflectivity" else values
+        found[name] = oriented(np.where(tile.measured.valid, values, np.float32(np.nan)), scene)
+    if "reflectivity" in found and scene.noise and scene.noise_is_pending:
+        found["reflectivity"] = without_noise(found["reflectivity"], scene.noise(tile.window))
+    return found
+
+
+def tile_maps(predictor: BatchPredictor, level: float) -> TileFunction:
+    """The maps of each tile, as `predict_window` gives them. Pure nodata costs almost nothing."""
+
+    def blank(tile: Tile) -> Maps:
+        corner = np.ones_like(tile.measured.pixels[:, :_EMPTY_SIDE, :_EMPTY_SIDE])
+        return {name: values[:, :1, :1] for name, values in predictor([corner])[0].items()}
+
+    def compute(tiles: Sequence[Tile]) -> list[Maps]:
+        used = {
+            i: t.measured.levelled(level) for i, t in enumerate(tiles) if t.measured.valid.any()
+        }
+        maps = dict(zip(used, predictor([*used.values()]) if used else [], strict=True))
+        return [
+            _in_scene_terms(maps[index] if index in maps else blank(tile), tile, level)
+            for index, tile in enumerate(tiles)
+        ]
+
+    return compute
+
+
 def predict_window(scene: Scene, window: Window, predictor: Predictor, level: float) -> Maps:
     """In the file's axis order, with reflectivity in the scene's own units and NaN at nodata."""
-    measured, maps = measure_window(scene, window), {}
-    for name, values in predictor(measured.levelled(level)).items():
-        unit = level**2 if name == "reflectivity" else 1
-        values = np.where(measured.valid, values * np.float32(unit), np.float32(np.nan))
-        maps[name] = oriented(values, scene)
-    if "reflectivity" in maps and scene.noise and scene.noise_is_pending:
-        maps["reflectivity"] = without_noise(maps["reflectivity"], scene.noise(window))
-    return maps
+    tile = Tile(scene, window, measure_window(scene, window))
+    return _in_scene_terms(predictor(tile.measured.levelled(level)), tile, level)
 
 
 def predict_scene(

@@ -2,8 +2,9 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,13 @@ from sarforge.data.tiling import Maps
 from sarforge.io.geocoding import for_warping
 from sarforge.io.image import Georeference, Window
 from sarforge.io.scene import Scene
+from sarforge.nets.heads.unfamiliar import MARKED_OVER, UNFAMILIAR
 from sarforge.outputs.class_table import attribute_table, colour_table
 from sarforge.outputs.staging import staged
 
-LAYERS = ("reflectivity", "probabilities", "classes", "height_m")
+LAYERS = ("reflectivity", "probabilities", "classes", "height_m", UNFAMILIAR)
 NO_CLASS = 255
+_MARK_COLOURS = {0: (255, 255, 255), 1: (220, 0, 160)}
 # GDAL's default is a share of the machine's memory, which a large scene would fill.
 _CACHE_BYTES = 32 * 2**20
 
@@ -47,9 +50,19 @@ def _band_names(layer: str, count: int, scene: Scene, classes: Sequence[str]) ->
     return [layer]
 
 
+def _describe(dataset: Any, layer: str, names: Sequence[str], tags: dict[str, str]) -> None:
+    """`names` are those of the bands, or for a map of classes those of its values."""
+    dataset.descriptions = [layer] if layer == "classes" else names
+    dataset.update_tags(**tags)
+    if layer in ("classes", UNFAMILIAR):
+        dataset.write_colormap(1, colour_table(names) if layer == "classes" else _MARK_COLOURS)
+
+
 @contextmanager
-def _created(uri: str, scene: Scene, like: np.ndarray) -> Iterator[Any]:
-    """A draft to write blocks to, which is compressed into `uri` at the end.
+def _created(
+    uri: str, scene: Scene, like: np.ndarray, describe: Callable[[Any], None], threads: int
+) -> Iterator[Path]:
+    """A draft full of nodata to write blocks to, which is compressed into `uri` at the end.
 
     The draft is not compressed, since a compressed block that is written in parts is stored twice.
     """
@@ -75,23 +88,33 @@ def _created(uri: str, scene: Scene, like: np.ndarray) -> Iterator[Any]:
             bigtiff="if_safer",
             **_placement(scene.georeference),
         ) as dataset:
-            yield dataset
-        # GDAL only logs a failure to flush its cache, as on a full disk.
+            describe(dataset)
+        # GDAL only logs a failure to write, as on a full disk.
         if draft.stat().st_size < len(like) * like.itemsize * scene.shape[1] * scene.shape[2]:
             raise OSError("it came out incomplete")
-        _compress(draft, finished := Path(folder, "map.tif"), like.dtype == np.uint8)
+        yield draft
+        _compress(draft, finished := Path(folder, "map.tif"), like.dtype == np.uint8, threads)
         finished.replace(path)
 
 
-def _compress(draft: Path, target: Path, holds_classes: bool) -> None:
+def _write_block(draft: Path, window: Window, block: np.ndarray) -> None:
+    """Closing the file frees GDAL's cache, which holds the strips of the scene that is read."""
+    with rasterio.open(draft, "r+", driver="GTiff") as dataset:
+        dataset.write(block, window=tuple((part.start, part.stop) for part in window.slices))
+
+
+def _compress(draft: Path, target: Path, holds_classes: bool, threads: int) -> None:
     """Without loss, and with overviews down to one block."""
     # More effort gains a few percent on floating-point maps, at several times the cost.
     options = {"resampling": "average", "predictor": "yes", "level": 1}
     options = {"resampling": "mode"} if holds_classes else options
+    options |= {"compress": "deflate", "blocksize": 256, "bigtiff": "if_safer"}
     try:
-        rasterio.shutil.copy(
-            draft, target, "COG", compress="deflate", blocksize=256, bigtiff="if_safer", **options
-        )
+        # GDAL would compress the overviews once for a file of its own, and then again.
+        with rasterio.Env(
+            GDAL_CACHEMAX=_CACHE_BYTES, COG_TMP_COMPRESSION="NONE", GDAL_NUM_THREADS=str(threads)
+        ):
+            rasterio.shutil.copy(draft, target, "COG", num_threads=threads, **options)
         with rasterio.open(target) as written:  # whose last block is the last of the file
             rows, cols = written.shape
             written.read(window=((rows - 1, rows), (cols - 1, cols)))
@@ -99,11 +122,26 @@ def _compress(draft: Path, target: Path, holds_classes: bool) -> None:
         raise OSError(str(error)) from None
 
 
-def _with_classes(maps: Maps) -> Maps:
-    if (probabilities := maps.get("probabilities")) is None:
-        return maps
-    classes = np.where(np.isnan(probabilities[:1]), NO_CLASS, probabilities.argmax(0))
-    return maps | {"classes": classes.astype(np.uint8)}
+def _as_stored(maps: Maps) -> Maps:
+    """With the likeliest class, and with unfamiliar ground as a mark."""
+
+    def coded(values: np.ndarray, source: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(source[:1]), np.uint8(NO_CLASS), values)
+
+    if (probabilities := maps.get("probabilities")) is not None:
+        maps = maps | {"classes": coded(_likeliest(probabilities), probabilities)}
+    if (unfamiliar := maps.get(UNFAMILIAR)) is not None:
+        maps = maps | {UNFAMILIAR: coded(unfamiliar > MARKED_OVER, unfamiliar)}
+    return maps
+
+
+def _likeliest(probabilities: np.ndarray) -> np.ndarray:
+    """`argmax(0)`, which NumPy is slow to take over a short first axis."""
+    best, classes = probabilities[0], np.zeros(probabilities.shape[1:], np.uint8)
+    for index, plane in enumerate(probabilities[1:], 1):
+        classes = np.maximum(classes, (plane > best) * np.uint8(index))
+        best = np.maximum(best, plane)
+    return classes
 
 
 def write_maps(
@@ -112,29 +150,31 @@ def write_maps(
     blocks: Iterable[tuple[Window, Maps]],
     classes: Sequence[str] = (),
     level: Level | None = None,
+    threads: int = 1,
 ) -> list[str]:
     """Write `<stem>.<layer>.tif` for each map, placed like the scene. Returns the URIs.
 
     `level` is what the pixels were divided by, and goes in the files' tags. A map of classes has
-    a colour table, and its names in an .aux.xml file too.
+    a colour table, and its names in an .aux.xml file too. `threads` share the compression.
     """
-    datasets, names = {}, list[str]()
-    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), ExitStack() as files:
+    drafts, legend = {}, list[str]()
+    with rasterio.Env(), ExitStack() as files:
         for window, maps in blocks:
-            for layer, block in _with_classes(maps).items():
-                if (uri := f"{stem}.{layer}.tif") not in datasets:
-                    dataset = datasets[uri] = files.enter_context(_created(uri, scene, block))
-                    dataset.descriptions = _band_names(layer, len(block), scene, classes)
-                    if level:
-                        dataset.update_tags(LEVEL=repr(level.value), LEVEL_SOURCE=level.source)
+            for layer, block in _as_stored(maps).items():
+                if (uri := f"{stem}.{layer}.tif") not in drafts:
+                    named = "probabilities" if layer == "classes" else layer
+                    names = _band_names(named, len(maps[named]), scene, classes)
+                    tags = (
+                        {"LEVEL": repr(level.value), "LEVEL_SOURCE": level.source} if level else {}
+                    )
                     if layer == "classes":
-                        names = _band_names(
-                            "probabilities", len(maps["probabilities"]), scene, classes
-                        )
-                        dataset.write_colormap(1, colour_table(names))
-                        dataset.update_tags(**{f"CLASS_{i}": n for i, n in enumerate(classes)})
-                area = tuple((part.start, part.stop) for part in window.slices)
-                datasets[uri].write(block, window=area)
-    if names:
-        storage.write_bytes(f"{stem}.classes.tif.aux.xml", attribute_table(names))
-    return list(datasets)
+                        legend = names
+                        tags |= {f"CLASS_{index}": name for index, name in enumerate(classes)}
+                    describe = partial(_describe, layer=layer, names=names, tags=tags)
+                    drafts[uri] = files.enter_context(
+                        _created(uri, scene, block, describe, threads)
+                    )
+                _write_block(drafts[uri], window, block)
+    if legend:
+        storage.write_bytes(f"{stem}.classes.tif.aux.xml", attribute_table(legend))
+    return list(drafts)

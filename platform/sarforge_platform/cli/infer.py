@@ -10,6 +10,7 @@ from sarforge import storage
 from sarforge.errors import ConfigError
 from sarforge_platform.cli.output import JsonFlag, LevelOption, ModelOption, emit
 from sarforge_platform.cli.read_flags import with_read_flags
+from sarforge_platform.cpu import keep_freed_memory
 
 if TYPE_CHECKING:
     from sarforge.io import ReadOptions
@@ -21,10 +22,13 @@ logger = logging.getLogger(__name__)
 
 Sources = Annotated[list[str], typer.Argument(metavar="SRC...", help="Scenes, or folders of them.")]
 Out = Annotated[str, typer.Option("--out", metavar="URI", help="A folder or an s3:// URI.")]
-Tile = Annotated[int | None, typer.Option(help="Pixels from one tile to the next. [default: 512]")]
+Tile = Annotated[
+    int | None, typer.Option(help="Pixels from one tile to the next. [default: by the model]")
+]
 Overlap = Annotated[int | None, typer.Option(help="Pixels over which tiles are blended.")]
 Local = Annotated[bool, typer.Option("--local", help="Work in this process, without Ray.")]
-Gpu = Annotated[bool, typer.Option("--gpu", help="Give each task a GPU.")]
+Gpu = Annotated[bool, typer.Option("--gpu", help="Compute on GPUs.")]
+WorkersPerGpu = Annotated[int, typer.Option(help="The most Ray workers that share a GPU.")]
 
 
 def _options(**values: Any) -> "InferOptions":
@@ -32,6 +36,26 @@ def _options(**values: Any) -> "InferOptions":
     from sarforge_platform.predict.job import InferOptions
 
     return validate(InferOptions, values, "")
+
+
+def _unfamiliar(outcome: "InferenceSummary") -> str:
+    """The line that gives the share of unfamiliar ground. Scenes with much of it get a warning."""
+    from sarforge.nets.heads.unfamiliar import USUAL_SHARE
+
+    if outcome.unfamiliar_share is None:
+        return ""
+    doubtful = [each for each in outcome.unfamiliar if each.share > 4 * USUAL_SHARE]
+    for each in sorted(doubtful, key=lambda each: -each.share)[:_FAILURES_NAMED]:
+        logger.warning(
+            "%s marks %.0f%% of its scene as unlike any labelled pixel. Do not trust the map "
+            "there: label some of that ground, and adapt again.",
+            each.file,
+            100 * each.share,
+        )
+    return (
+        f"\nUnfamiliar ground, unlike any labelled pixel: {outcome.unfamiliar_share:.1%} "
+        f"(about {USUAL_SHARE:.0%} is usual)"
+    )
 
 
 def _report(outcome: "InferenceSummary", out: str, as_json: bool) -> None:
@@ -43,7 +67,9 @@ def _report(outcome: "InferenceSummary", out: str, as_json: bool) -> None:
     text = f"Wrote {written}. Scenes done: {outcome.scenes:,}.{failed}"
     if len(outcome.levels) <= _LEVELS_NAMED:
         text += "".join(f"\nLevel: {use.level:.6g} ({use.source})" for use in outcome.levels)
-    emit({"out": storage.redact(out), **outcome.model_dump(), "files": files}, text, as_json)
+    text += _unfamiliar(outcome) + ("" if outcome.boxes is None else f"\nBoxes: {outcome.boxes:,}")
+    more = {"files": files, "unfamiliar_share": outcome.unfamiliar_share}
+    emit({"out": storage.redact(out), **outcome.model_dump(), **more}, text, as_json)
 
 
 @with_read_flags
@@ -61,15 +87,18 @@ def despeckle(
     *,
     read: "ReadOptions",
     as_json: JsonFlag = False,
+    workers_per_gpu: WorkersPerGpu = 4,
 ) -> None:
     """Write the reflectivity of SLC scenes as GeoTIFF, or add it to a shard set as a layer."""
     from sarforge_platform.predict import layer, maps
 
-    options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
+    keep_freed_memory()
+    common = {"level": level, "local": local, "gpu": gpu, "workers_per_gpu": workers_per_gpu}
+    options = _options(tile=tile, overlap=overlap, read=read, **common)
     if not any(map(layer.is_shard_set, sources)):
         _report(maps.despeckle(model, sources, out, options), out, as_json)
         return
-    if len(sources) > 1 or options != _options(level=level, local=local, gpu=gpu):
+    if len(sources) > 1 or options != _options(**common):
         raise ConfigError(
             "A shard set is despeckled alone and sample by sample. "
             "Leave out other sources, and the options for tiling and reading scenes."
@@ -108,11 +137,29 @@ def predict(
     *,
     read: "ReadOptions",
     as_json: JsonFlag = False,
+    workers_per_gpu: WorkersPerGpu = 4,
+    mask: Annotated[
+        str | None, typer.Option(metavar="URI", help="For a detector: where to look for objects.")
+    ] = None,
+    threshold: Annotated[
+        float | None, typer.Option(help="For a detector: the least score of a box, from 0 to 1.")
+    ] = None,
 ) -> None:
-    """Write a model's maps (classes, height, reflectivity) as GeoTIFF, or chips' classes as CSV."""
+    """Write a model's maps as GeoTIFF, its boxes as GeoJSON, or chips' classes as CSV."""
     from sarforge_platform.predict import maps
 
-    options = _options(tile=tile, overlap=overlap, level=level, local=local, gpu=gpu, read=read)
+    keep_freed_memory()
+    options = _options(
+        tile=tile,
+        overlap=overlap,
+        level=level,
+        local=local,
+        gpu=gpu,
+        read=read,
+        workers_per_gpu=workers_per_gpu,
+        mask=mask,
+        threshold=threshold,
+    )
     if refine not in (None, "quadtree"):
         raise ConfigError(f"--refine: there is no '{refine}'. Choose quadtree.")
     if refine or refiner:
@@ -138,9 +185,27 @@ def embed(
     *,
     read: "ReadOptions",
     as_json: JsonFlag = False,
+    workers_per_gpu: WorkersPerGpu = 4,
+    join: Annotated[
+        str,
+        typer.Option(
+            metavar="mean|concat",
+            help="Average the vectors of a one-channel model's polarisations or dates, "
+            "or put them side by side.",
+        ),
+    ] = "mean",
 ) -> None:
     """Write a vector for each chip, or for each tile of a scene, as Parquet."""
     from sarforge_platform.predict import embed as embedding
 
-    options = _options(tile=tile, level=level, local=local, gpu=gpu, read=read)
+    keep_freed_memory()
+    options = _options(
+        tile=tile,
+        level=level,
+        local=local,
+        gpu=gpu,
+        read=read,
+        workers_per_gpu=workers_per_gpu,
+        join=join,
+    )
     _report(embedding.embed(model, sources, out, options), out, as_json)

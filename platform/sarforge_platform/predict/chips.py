@@ -38,14 +38,16 @@ def _classify(parts: str, job: InferenceJob, task: SceneTask) -> InferenceSummar
     model, paths = job.model(), list[str]()
     chips: dict[float, dict[int, SarImage]] = defaultdict(dict)
 
-    def handle(item: Input, scene: Scene, level: Level) -> list[str]:
+    def handle(item: Input, scene: Scene, level: Level) -> InferenceSummary:
         assert isinstance(model.network, ChipModel)
         model.network.check_size(scene.shape[1:], scene.source)
         if not (image := scene.read()).linear().any():
             raise DataError(f"{scene.source}: every pixel is zero or nodata, so it has no class.")
         chips[level.value][len(paths)] = image
         paths.append(storage.redact(item.uri) + f"#{scene.part}" * bool(scene.part))
-        return []
+        # The network logs this itself, but what a Ray worker logs does not reach the user.
+        warning = "" if job.options.local else model.network.size_warning(scene.shape[1:])
+        return InferenceSummary(notes={warning: 1} if warning else {})
 
     outcome, rows = each_scene(job, task, handle, for_maps=False), {}
     for level, alike in chips.items():

@@ -1,55 +1,112 @@
 """`despeckle` and `predict`: GeoTIFF maps of each scene."""
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+
+import numpy as np
 
 from sarforge import storage
 from sarforge.data.channels import ChannelRule
 from sarforge.data.levels import Level
 from sarforge.data.preprocess import Preprocessor
-from sarforge.data.tiling import Tiling
+from sarforge.data.tiling import Maps, Tiling, blend
+from sarforge.errors import ConfigError
 from sarforge.inference import maps
-from sarforge.inference.maps import Predictor, predict_scene
+from sarforge.inference.batches import TileFunction
+from sarforge.inference.maps import BatchPredictor, Predictor
 from sarforge.io import Scene
+from sarforge.io.image import Window
 from sarforge.models.adapted import ChipModel
+from sarforge.nets.heads.unfamiliar import MARKED_OVER, UNFAMILIAR
 from sarforge.outputs.geotiff import write_maps
 from sarforge_platform.predict.chips import classify_chips
 from sarforge_platform.predict.job import InferenceJob, InferOptions
-from sarforge_platform.predict.scenes import (
-    InferenceSummary,
-    Input,
-    SceneTask,
-    each_scene,
-    run_over_products,
-)
+from sarforge_platform.predict.scenes import InferenceSummary, Unfamiliar
+from sarforge_platform.predict.tiles import Results, run_over_tiles
 
 PredictorFactory = Callable[[InferenceJob, Scene, Level], Predictor]
-"""Runs on the worker, once for each scene, so it must be picklable."""
+"""Runs on the workers, so it must be picklable. Several threads call its predictor at once."""
 
 
 def network_maps(wanted: Sequence[str], job: InferenceJob, scene: Scene, level: Level) -> Predictor:
+    """With `wanted` bound, the `PredictorFactory` of the job's own network."""
+    predict = _in_batches(wanted, job, scene, level)
+    return lambda pixels: predict([pixels])[0]
+
+
+def _in_batches(
+    wanted: Sequence[str], job: InferenceJob, scene: Scene, level: Level
+) -> BatchPredictor:
     network = job.model().network
-    return maps.network_predictor(network, maps.outputs_for(network, scene, wanted))
+    return maps.batch_predictor(network, maps.outputs_for(network, scene, wanted))
+
+
+def _one_by_one(
+    factory: PredictorFactory, job: InferenceJob, scene: Scene, level: Level
+) -> BatchPredictor:
+    predict = factory(job, scene, level)
+    return lambda windows: list(map(predict, windows))
+
+
+@dataclass
+class _UnfamiliarCount:
+    marked: int = 0
+    valid: int = 0
+
+    def counting(self, blocks: Iterable[tuple[Window, Maps]]) -> Iterator[tuple[Window, Maps]]:
+        for window, found in blocks:
+            if UNFAMILIAR in found:
+                self.marked += int(np.count_nonzero(found[UNFAMILIAR] > MARKED_OVER))
+                self.valid += int(np.count_nonzero(~np.isnan(found[UNFAMILIAR])))
+            yield window, found
+
+
+@dataclass(frozen=True)
+class _MapWork:
+    """The `TileWork` that blends the tiles' maps, and writes them."""
+
+    factory: Callable[[InferenceJob, Scene, Level], BatchPredictor]
+    tiling: Tiling
+    classes: Sequence[str]
+
+    def windows(self, job: InferenceJob, scene: Scene) -> Sequence[Window]:
+        return self.tiling.windows(scene.shape[1:])
+
+    def function(self, job: InferenceJob, scene: Scene, level: Level) -> TileFunction:
+        return maps.tile_maps(self.factory(job, scene, level), level.value)
+
+    def finish(
+        self, job: InferenceJob, stem: str, scene: Scene, level: Level, results: Results
+    ) -> InferenceSummary:
+        count = _UnfamiliarCount()
+        blocks = count.counting(blend(scene.shape[1:], self.tiling, lambda _: next(results)[1]))
+        files = write_maps(stem, scene, blocks, self.classes, level, job.writing_threads())
+        outcome = InferenceSummary(files=files)
+        if count.valid:
+            file, share = storage.redact(f"{stem}.{UNFAMILIAR}.tif"), count.marked / count.valid
+            outcome.unfamiliar.append(Unfamiliar(file=file, share=share, pixels=count.valid))
+        return outcome
 
 
 def _write(
-    factory: PredictorFactory,
-    tiling: Tiling,
-    classes: Sequence[str],
     job: InferenceJob,
-    task: SceneTask,
+    sources: Sequence[storage.Uri],
+    factory: Callable[[InferenceJob, Scene, Level], BatchPredictor],
+    tiling: Tiling,
+    classes: Sequence[str] = (),
+    preprocessor: Preprocessor | None = None,
 ) -> InferenceSummary:
-    classes = classes or job.model().info.classes
+    model = job.model(to_compute=False)
+    chosen = job.options.model_dump(include={"tile", "overlap"}, exclude_none=True)
+    work = _MapWork(factory, tiling.model_copy(update=chosen), classes or model.info.classes)
+    return run_over_tiles(job, sources, work, preprocessor or model.preprocessor)
 
-    def handle(item: Input, scene: Scene, level: Level) -> list[str]:
-        part = re.sub(r"[^\w.+-]", "_", scene.part)
-        stem = storage.join(job.out, f"{item.name}.{part}" if part else item.name)
-        blocks = predict_scene(scene, factory(job, scene, level), tiling, level.value)
-        return write_maps(stem, scene, blocks, classes, level)
 
-    return each_scene(job, task, handle)
+def refuse_detector_options(options: InferOptions) -> None:
+    """Raises if the options hold what only a detector takes."""
+    if options.mask is not None or options.threshold is not None:
+        raise ConfigError("--mask and --threshold apply only to a detector. Leave them out.")
 
 
 def write_scene_maps(
@@ -61,10 +118,9 @@ def write_scene_maps(
     preprocessor: Preprocessor | None = None,
 ) -> InferenceSummary:
     """Tile, blend and write whatever `factory`'s predictor gives; `outputs` set the overlap."""
-    chosen = job.options.model_dump(include={"tile", "overlap"}, exclude_none=True)
-    tiling = maps.default_tiling(outputs).model_copy(update=chosen)
-    preprocessor = preprocessor or job.model(to_compute=False).preprocessor
-    return run_over_products(job, sources, partial(_write, factory, tiling, classes), preprocessor)
+    refuse_detector_options(job.options)
+    tiling = maps.default_tiling(outputs)
+    return _write(job, sources, partial(_one_by_one, factory), tiling, classes, preprocessor)
 
 
 def despeckle(
@@ -77,9 +133,8 @@ def despeckle(
     model = job.model(to_compute=False)
     maps.check_despeckles(model.network)
     every_channel = replace(model.preprocessor, channels=ChannelRule(width=1))
-    return write_scene_maps(
-        job, sources, outputs, partial(network_maps, outputs), (), every_channel
-    )
+    tiling = maps.default_tiling(outputs, model.network)
+    return _write(job, sources, partial(_in_batches, outputs), tiling, (), every_channel)
 
 
 def predict(
@@ -90,7 +145,13 @@ def predict(
 ) -> InferenceSummary:
     job = InferenceJob.open(ref, out, options)
     network = job.model(to_compute=False).network
+    if "boxes" in network.outputs:
+        from sarforge_platform.predict.boxes import detect_boxes
+
+        return detect_boxes(job, sources)
+    refuse_detector_options(job.options)
     if isinstance(network, ChipModel):
         return classify_chips(job, sources)
     maps.check_predicts(network)
-    return write_scene_maps(job, sources, network.outputs, partial(network_maps, network.outputs))
+    tiling = maps.default_tiling(network.outputs, network)
+    return _write(job, sources, partial(_in_batches, network.outputs), tiling)

@@ -37,6 +37,16 @@ class LevelUse(BaseModel, frozen=True):
     scenes: int
 
 
+class Unfamiliar(BaseModel, frozen=True):
+    """How much of a scene is unlike any labelled pixel."""
+
+    file: str
+    """The layer that marks it."""
+    share: float
+    pixels: int
+    """All that are not nodata."""
+
+
 class InferenceSummary(BaseModel):
     scenes: int = 0
     """Those that were done."""
@@ -46,6 +56,27 @@ class InferenceSummary(BaseModel):
     """What the scenes were divided by."""
     notes: dict[str, int] = {}
     """What was guessed about the files, and for how many scenes."""
+    unfamiliar: list[Unfamiliar] = []
+    """For each scene, if the model tells unfamiliar ground."""
+    boxes: int | None = None
+    """How many objects were found, if the model is a detector."""
+
+    @property
+    def unfamiliar_share(self) -> float | None:
+        """Of the pixels of all scenes together."""
+        pixels = sum(each.pixels for each in self.unfamiliar)
+        return sum(e.share * e.pixels for e in self.unfamiliar) / pixels if pixels else None
+
+    def add(self, other: "InferenceSummary") -> None:
+        """Count the scenes of `other` in."""
+        self.scenes += other.scenes
+        self.files += other.files
+        self.failed += other.failed
+        self.unfamiliar += other.unfamiliar
+        for note, count in other.notes.items():
+            self.notes[note] = self.notes.get(note, 0) + count
+        if other.boxes is not None:
+            self.boxes = (self.boxes or 0) + other.boxes
 
 
 class Input(BaseModel, frozen=True):
@@ -64,6 +95,8 @@ class SceneTask(BaseModel, frozen=True):
     scale: ScaleRule = ScaleRule()
     level: Level | None
     """The one that the user has given."""
+    part: str | None = None
+    """If set, the only scene of its products to do."""
 
 
 class _Brightness(BaseModel):
@@ -71,15 +104,17 @@ class _Brightness(BaseModel):
     """The product's URI, the part, its sum and its sensor."""
 
 
-Handler = Callable[[Input, Scene, Level], list[str]]
-"""Does one scene, whose channels are the model's, and returns the files that it wrote."""
+Handler = Callable[[Input, Scene, Level], list[str] | InferenceSummary]
+"""Does one scene, whose channels are the model's. It returns the files that it wrote, or a summary
+if there is more to tell.
+"""
 
 
 def _failure(uri: str, reason: object) -> Failure:
     return Failure(source=printable(storage.redact(uri)), reason=printable(str(reason)))
 
 
-def _scenes(
+def scenes_of(
     task: SceneTask, read: ReadOptions, failed: list[Failure], for_maps: bool = True
 ) -> Iterator[tuple[Input, Scene]]:
     """With the model's channels. A doubt about them joins the scene's notes."""
@@ -89,7 +124,7 @@ def _scenes(
         except SarforgeError as error:
             failed.append(_failure(item.uri, error))
             continue
-        for scene in scenes:
+        for scene in (scene for scene in scenes if task.part in (None, scene.part)):
             try:
                 indices, warning = task.channels.select(
                     scene.polarisations, scene.shape[0], scene.source, for_maps
@@ -105,7 +140,7 @@ def _scenes(
 def _measure(read: ReadOptions, task: SceneTask) -> _Brightness:
     """A scene that fails here fails again when its turn comes, and is reported then."""
     found = _Brightness()
-    for item, scene in _scenes(task, read, []):
+    for item, scene in scenes_of(task, read, []):
         with suppress(SarforgeError):
             found.scenes.append((item.uri, scene.part, level_sum(scene), scene.sensor))
     return found
@@ -114,20 +149,27 @@ def _measure(read: ReadOptions, task: SceneTask) -> _Brightness:
 def each_scene(
     job: InferenceJob, task: SceneTask, handle: Handler, for_maps: bool = True
 ) -> InferenceSummary:
-    outcome, notes = InferenceSummary(), Counter[str]()
-    for item, scene in _scenes(task, job.options.read, outcome.failed, for_maps):
+    outcome = InferenceSummary()
+    for item, scene in scenes_of(task, job.options.read, outcome.failed, for_maps):
         try:
             if (level := task.level or item.levels.get(scene.part)) is None:
                 level_sum(scene)  # which raises whatever kept it from being measured
                 raise DataError(f"{scene.source}: its level could not be measured. Try again.")
-            outcome.files += handle(item, scene, level)
+            done = handle(item, scene, level)
         except SarforgeError as error:
             outcome.failed.append(_failure(item.uri, error))
         else:
-            outcome.scenes += 1
-            notes.update(scene.notes)
-    outcome.notes = dict(notes)
+            outcome.add(InferenceSummary(files=done) if isinstance(done, list) else done)
+            outcome.add(InferenceSummary(scenes=1, notes=Counter(scene.notes)))
     return outcome
+
+
+def outcome_of(task: SceneTask, result: InferenceSummary | None) -> InferenceSummary:
+    """A task without a result has failed in all its products."""
+    cause = "its worker kept dying, perhaps for lack of memory. Try a smaller --tile."
+    return result or InferenceSummary(
+        failed=[_failure(item.uri, f"{storage.redact(item.uri)}: {cause}") for item in task.inputs]
+    )
 
 
 def _with_levels(
@@ -157,7 +199,26 @@ def run_over_products(
     work: Callable[[InferenceJob, SceneTask], InferenceSummary],
     preprocessor: Preprocessor,
 ) -> InferenceSummary:
-    """Raises if no scene at all could be done."""
+    """Do `work` on each task of the sources' products. Raises if no scene could be done."""
+
+    def run(tasks: Sequence[SceneTask]) -> list[InferenceSummary]:
+        results = job.run("Tasks", partial(work, job), tasks, InferenceSummary)
+        return list(map(outcome_of, tasks, results))
+
+    return run_tasks(job, sources, run, preprocessor, together=True)
+
+
+def run_tasks(
+    job: InferenceJob,
+    sources: Sequence[storage.Uri],
+    run: Callable[[Sequence[SceneTask]], list[InferenceSummary]],
+    preprocessor: Preprocessor,
+    together: bool = False,
+) -> InferenceSummary:
+    """Find the products and their levels, have `run` do their tasks, and sum up.
+
+    `together` says that the products of a task share batches, so that a lone GPU wants few tasks.
+    """
     # A new one, so that each call warns.
     preprocessor = Preprocessor(preprocessor.channels, preprocessor.levels, preprocessor.scale)
     given = preprocessor.levels.given(job.options.level)
@@ -172,7 +233,8 @@ def run_over_products(
     uris = [product.uri for product in products]
     names = output_names(uris, sources) if uris else []
     inputs = [Input(uri=uri, name=name) for uri, name in zip(uris, names, strict=True)]
-    size = min(math.ceil(len(inputs) / _TASKS), _MAX_PRODUCTS_IN_A_TASK) or 1
+    count = 1 if together and job.options.local and job.options.gpu else _TASKS
+    size = min(math.ceil(len(inputs) / count), _MAX_PRODUCTS_IN_A_TASK) or 1
     tasks = [
         SceneTask(
             inputs=inputs[start : start + size],
@@ -182,22 +244,13 @@ def run_over_products(
         )
         for start in range(0, len(inputs), size)
     ]
-    with nullcontext() if job.is_local(len(tasks)) else connect():
+    with nullcontext() if job.is_local(len(tasks)) else connect(ray_data=False):
         tasks = tasks if given else _with_levels(job, tasks, preprocessor)
-        outcomes = job.run("Tasks", partial(work, job), tasks, InferenceSummary)
-    notes = Counter[str]()
-    for task, outcome in zip(tasks, outcomes, strict=True):
-        if outcome is None:
-            cause = "its worker kept dying, perhaps for lack of memory. Try a smaller --tile."
-            outcome = InferenceSummary(
-                failed=[_failure(i.uri, f"{storage.redact(i.uri)}: {cause}") for i in task.inputs]
-            )
+        outcomes = run(tasks)
+    for outcome in outcomes:
         if outcome.files:
             check_arrived(outcome.files[-1])
-        total.scenes += outcome.scenes
-        total.files += outcome.files
-        total.failed += outcome.failed
-        notes.update(outcome.notes)
+        total.add(outcome)
     if not total.scenes:
         others = f" ({len(total.failed) - 1:,} more failed too.)" if total.failed[1:] else ""
         raise DataError(total.failed[0].reason + others)
@@ -207,8 +260,7 @@ def run_over_products(
     for level, count in ({given: total.scenes} if given else chosen).items():
         total.levels.append(LevelUse(level=level.value, source=level.source, scenes=count))
         preprocessor.warn(level.warning)
-    total.notes = dict(notes)
-    log_notes(notes)
+    log_notes(total.notes)
     return total
 
 

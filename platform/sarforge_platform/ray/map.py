@@ -11,7 +11,16 @@ from pydantic import BaseModel
 
 from sarforge import storage
 from sarforge.errors import ClusterError, SarforgeError
-from sarforge_platform.ray.cluster import Waiting, cancel_unfinished, capacity, connect, cuda_fault
+from sarforge_platform.cpu import usable_cores
+from sarforge_platform.ray.cluster import (
+    Waiting,
+    cancel_unfinished,
+    capacity,
+    connect,
+    cuda_fault,
+    is_embedded,
+    seems_to_grow,
+)
 
 Item = TypeVar("Item", bound=BaseModel)
 Result = TypeVar("Result", bound=BaseModel)
@@ -19,6 +28,7 @@ _RETRIES = 2
 # Work that waits for a place is what makes an autoscaler add nodes, so there is always some.
 _SPARE_TASKS, _SPARE_GPU_WORKERS = 64, 4
 _POLL_S = 2.0
+_EXPECTED_OF_AN_AUTOSCALER = {"CPU": 16, "GPU": 2}
 
 
 class Mapper(Protocol):
@@ -26,6 +36,16 @@ class Mapper(Protocol):
         self, function: Callable[[Item], Result], items: Sequence[Item], schema: type[Result]
     ) -> Iterator[tuple[int, Result]]:
         """Each item's index and result, in any order; nothing for one that kills its workers."""
+
+
+def workers_at_once(resource: str) -> int:
+    """The connected Ray's "CPU" or "GPU" count, or a guess at it where nodes may yet join."""
+    import ray
+
+    if resource == "CPU" and is_embedded():  # which declares more than a small machine has
+        return usable_cores()
+    least = _EXPECTED_OF_AN_AUTOSCALER[resource] if seems_to_grow() else 1
+    return max(int(ray.cluster_resources().get(resource, 0)), least)
 
 
 def map_locally(
@@ -85,7 +105,7 @@ def _map_as_tasks(function: Any, items: Sequence[Any]) -> Iterator[tuple[int, An
 
 
 class _GpuWorker:
-    """Lasts for the whole map, so a model that the function caches is loaded once for each GPU.
+    """Lasts for the whole map, so a model that the function caches is loaded once in each worker.
 
     Ray would start a new process for every task that has a GPU.
     """
