@@ -1,14 +1,15 @@
 """A recipe: everything that defines a training run. docs/training.md lists the keys."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from importlib.resources import files
 from typing import Annotated, Any, Literal, Self
 
 import yaml
-from pydantic import Field, SerializeAsAny, model_validator
+from pydantic import Field, PrivateAttr, SerializeAsAny, model_validator
 
 from sarforge import storage
-from sarforge.core.settings import Settings, merge, parse_overrides, read_yaml, validate
+from sarforge.core.settings import Settings, flatten, merge, parse_overrides, read_yaml, validate
 from sarforge.errors import ConfigError, suggest
 from sarforge.methods import method_class
 from sarforge.methods.base import MethodConfig
@@ -117,13 +118,48 @@ class ProbeConfig(ValidationConfig):
     """Steps between probes. The last step is always probed."""
 
 
+class TrackerConfig(Settings):
+    """An experiment tracker that gets the run's settings, curves and probe scores."""
+
+    name: Literal["mlflow", "wandb"]
+    uri: str | None = None
+    """The server. By default, the one that the tracker's own environment variables name."""
+    project: str = "sarforge"
+    """W&B's project, or MLflow's experiment."""
+    run: str | None = None
+    """The run's name there. By default, that of its folder."""
+    group: str | None = None
+    """A name for runs that belong together. A sweep gives its own to its trials."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a user asked for, as against what came with this release. All requests compare equal."""
+
+    built_in: str | None = field(default=None, compare=False)
+    """The built-in recipe that was named or extended."""
+    keys: frozenset[str] = field(default=frozenset(), compare=False)
+    """The dotted keys that overrides and the user's own files set."""
+    loaded: Mapping[str, Any] | None = field(default=None, compare=False)
+    """Every dotted key with its value at loading. None if the recipe was made in another way."""
+
+
 class Recipe(Settings):
+    """Everything that defines a training run."""
+
     method: SerializeAsAny[MethodConfig]
     data: DataConfig = DataConfig()
     train: TrainConfig
     optimiser: OptimiserConfig = OptimiserConfig()
     cluster: ClusterConfig = ClusterConfig()
     probe: ProbeConfig | None = None
+    tracker: TrackerConfig | None = None
+    _request: Request = PrivateAttr(Request())
+
+    @property
+    def request(self) -> Request:
+        """How `load_recipe` made this recipe, or the one that it is a copy of."""
+        return self._request
 
     def is_logged(self, step: int, steps: int) -> bool:
         """Whether a run of `steps` writes a record once it has done `step` of them."""
@@ -150,8 +186,10 @@ def built_in_recipes() -> dict[str, str]:
     }
 
 
-def recipe_values(name: storage.Uri, beside: str | None = None, depth: int = 0) -> dict[str, Any]:
-    """The keys of a built-in recipe or a YAML file, laid over those of the recipe it `extends`."""
+def _files(
+    name: storage.Uri, beside: str | None = None, depth: int = 0
+) -> list[tuple[str, dict[str, Any]]]:
+    """The URI and the keys of a recipe's file, after those of the recipes that it `extends`."""
     known, name = built_in_recipes(), str(name)
     uri = known.get(name, name)
     if beside and not storage.is_remote(uri) and not storage.local_path(uri).is_absolute():
@@ -163,12 +201,31 @@ def recipe_values(name: storage.Uri, beside: str | None = None, depth: int = 0) 
     values = read_yaml(uri)
     parent = values.pop("extends", None)
     if parent is None:
-        return values
+        return [(uri, values)]
     if depth >= _MAX_EXTENDS:
         raise ConfigError(
             f"{storage.redact(uri)}: `extends` loops, or is over {_MAX_EXTENDS} deep."
         )
-    return laid_over(recipe_values(str(parent), uri, depth + 1), values)
+    return [*_files(str(parent), uri, depth + 1), (uri, values)]
+
+
+def read_request(name: storage.Uri, overrides: Iterable[str]) -> tuple[dict[str, Any], Request]:
+    """The nested keys of a recipe with its overrides, and which of them are the user's own."""
+    names = {uri: name for name, uri in built_in_recipes().items()}
+    values: dict[str, Any] = {}
+    built_in, keys = None, set[str]()
+    for uri, own in [*_files(name), ("", parse_overrides(overrides))]:
+        values = laid_over(values, own)
+        if uri in names:
+            built_in = names[uri]
+        else:
+            keys.update(map(str, flatten(own)))
+    return values, Request(built_in, frozenset(keys))
+
+
+def recipe_values(name: storage.Uri) -> dict[str, Any]:
+    """The keys of a built-in recipe or a YAML file, laid over those of the recipe it `extends`."""
+    return read_request(name, ())[0]
 
 
 def laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -193,7 +250,8 @@ def parse_recipe(values: Mapping[str, Any], origin: str) -> Recipe:
 
 def load_recipe(name: storage.Uri, overrides: Iterable[str] = ()) -> Recipe:
     """Load a built-in recipe or a YAML file, and apply `section.key=value` overrides."""
-    values = recipe_values(name)
+    values, request = read_request(name, overrides)
     values.pop("sweep", None)  # that section is for `sarforge sweep`
-    values = laid_over(values, parse_overrides(overrides))
-    return parse_recipe(values, f"recipe {storage.redact(name)}")
+    recipe = parse_recipe(values, f"recipe {storage.redact(name)}")
+    recipe._request = Request(request.built_in, request.keys, flatten(recipe.resolved()))
+    return recipe

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveInt, field_validator, model_validator
 
 from sarforge import storage
-from sarforge.core.settings import Settings, merge, nest, parse_overrides, read_yaml, validate
+from sarforge.core.settings import Settings, flatten, merge, nest, read_yaml, validate
 from sarforge.errors import ConfigError, suggest
 from sarforge_eval.validation import higher_is_better
-from sarforge_platform.recipe import Recipe, laid_over, parse_recipe, recipe_values
+from sarforge_platform.recipe import Recipe, Request, laid_over, parse_recipe, read_request
 
 MAX_TRIALS = 10_000
 
@@ -91,7 +91,7 @@ class SweepConfig(Settings):
     @model_validator(mode="after")
     def _can_be_searched(self) -> Self:
         for key, dimension in self.space.items():
-            if key.partition(".")[0] in ("probe", "cluster"):
+            if key.partition(".")[0] in ("probe", "cluster", "tracker"):
                 raise ValueError(f"{key} cannot be searched: all trials are run and scored alike.")
             if self.search == "grid" and isinstance(dimension, Range):
                 raise ValueError(f"a grid needs a list of values for {key}. Or set search: random.")
@@ -114,6 +114,14 @@ class Sweep:
     """The recipe's keys, before any trial's."""
     origin: str
     objective: str
+    request: Request = field(default_factory=Request)
+
+    @classmethod
+    def of(cls, config: SweepConfig, values: Mapping[str, Any], origin: str) -> "Sweep":
+        """Ranked by `config.objective`, or else by the probe's first metric."""
+        probe = parse_recipe(values, origin).probe
+        assert probe is not None
+        return cls(config, values, origin, _objective(config.objective, probe.metrics))
 
     @property
     def higher_is_better(self) -> bool:
@@ -164,7 +172,7 @@ def load_sweep(
 ) -> Sweep:
     """A recipe with a `sweep:` section. Without a `space`, it gets its method's."""
     origin = f"recipe {storage.redact(name)}"
-    values = laid_over(recipe_values(name), parse_overrides(overrides))
+    values, request = read_request(name, overrides)
     training = {key: value for key, value in values.items() if key not in ("probe", "sweep")}
     method = parse_recipe(training, origin).method.name
     values = _with_built_in_space(values, method)
@@ -177,8 +185,7 @@ def load_sweep(
             "Trials are ranked on labelled validation data. Name it with --validation."
         )
     values = merge(values, {"probe": {"data": storage.absolute(str(probe["data"]))}})
-    base = parse_recipe(values, origin)
-    assert base.probe is not None
-    sweep = Sweep(config, values, origin, _objective(config.objective, base.probe.metrics))
+    sweep = Sweep.of(config, values, origin)
     _check_keys(sweep)
-    return sweep
+    loaded = flatten(sweep.recipe({}).resolved() | {"sweep": config.model_dump()})
+    return replace(sweep, request=Request(request.built_in, request.keys | {"probe.data"}, loaded))

@@ -1,91 +1,101 @@
 """A sweep's folder. It holds all of the sweep's state, as JSON; each trial is an ordinary run."""
 
-from dataclasses import replace
-from typing import Any
-
-from pydantic import BaseModel
+import logging
 
 from sarforge import storage
 from sarforge.core.records import parse_record
-from sarforge.core.settings import merge
 from sarforge.errors import ConfigError
 from sarforge.models.checkpoint import CONFIG, read_checkpoint, write_checkpoint
 from sarforge_eval.ranking import FORMAT_VERSION, RANKING, Ranking, Trial
-from sarforge_platform.sweep.config import Range, Sweep, SweepConfig
-from sarforge_platform.train import run_folder
+from sarforge_platform.recipe import Recipe
+from sarforge_platform.sweep.config import Sweep, SweepConfig
+from sarforge_platform.train import resume, run_info
+from sarforge_platform.train.initial import with_public_stem
 from sarforge_platform.train.job import Job
-from sarforge_platform.train.run_folder import MODEL, RUN, differences, is_finished, recipe_changes
+from sarforge_platform.train.run_folder import MODEL, has_weights, is_finished
 
 SWEEP, TRIALS, TRIAL, BEST_RECIPE = "sweep.json", "trials", "trial.json", "best.yaml"
-_FREE_KEYS = ("trials", "concurrency")
-_WIDENED_KEY = "method.lambda_despeckle"
-_RANGE_TODAY, _RANGE_IN_VERSION_1 = (Range(low=0.1, high=high, log=True) for high in (100, 10))
+_FREE_KEYS = (*resume.FREE_KEYS, "sweep.trials", "sweep.concurrency")
+logger = logging.getLogger(__name__)
 
 
-class _SweepInfo(BaseModel):
-    format_version: int = run_folder.FORMAT_VERSION
-    """Follows that of runs, since it says how `recipe` is read."""
+class _SweepInfo(run_info.SavedSettings):
+    """Its version follows that of runs, since it says how `recipe` is read."""
+
     sweep: SweepConfig
-    recipe: dict[str, Any]
-    data_digest: str
 
 
 def trial_uri(out: str, number: int) -> str:
     return storage.join(out, TRIALS, f"{number:04}")
 
 
-def _read(uri: str) -> _SweepInfo:
-    content = storage.read_bytes(uri)
-    return parse_record(_SweepInfo, content, uri, run_folder.FORMAT_VERSION, ConfigError)
+def _read(out: storage.Uri) -> _SweepInfo:
+    content = storage.read_bytes(uri := storage.join(out, SWEEP))
+    return parse_record(_SweepInfo, content, uri, run_info.FORMAT_VERSION, ConfigError)
+
+
+def _compare(sweep: Sweep, recipe: Recipe, out: storage.Uri) -> resume.Comparison:
+    earlier, origin = _read(out), storage.redact(storage.join(out, SWEEP))
+    sweeps = {"sweep": earlier.sweep.model_dump()}, {"sweep": sweep.config.model_dump()}
+    return resume.compare(earlier, recipe, sweep.request, origin, _FREE_KEYS, sweeps)
 
 
 def as_started(sweep: Sweep, out: storage.Uri) -> Sweep:
-    """`sweep`, with the settings that its trials began with if an earlier release began them."""
+    """`sweep`, with the settings that its trials began with, if they have begun."""
     storage.check_reachable(out)
-    if not storage.exists(uri := storage.join(out, SWEEP)):
+    if not storage.exists(storage.join(out, SWEEP)):
         return sweep
-    earlier = _read(uri)
-    changes = run_folder.settings_as_started(
-        earlier.recipe, earlier.format_version, sweep.recipe({})
+    comparison = _compare(sweep, with_public_stem(sweep.recipe({}), out), out)
+    if comparison.conflicts or not comparison.kept:
+        return sweep
+    comparison.warn(storage.redact(out))
+    values = dict(comparison.settings)
+    return Sweep.of(SweepConfig.model_validate(values.pop("sweep")), values, sweep.origin)
+
+
+def _came_to_nothing(out: str) -> bool:
+    trials = read_trials(out).values()
+    return bool(trials) and not any(
+        trial.probes or has_weights(trial_uri(out, trial.number)) for trial in trials
     )
-    space = dict(sweep.config.space)
-    ranges = space.get(_WIDENED_KEY), earlier.sweep.space.get(_WIDENED_KEY)
-    if earlier.format_version == 1 and ranges == (_RANGE_TODAY, _RANGE_IN_VERSION_1):
-        space[_WIDENED_KEY] = _RANGE_IN_VERSION_1
-    config = sweep.config.model_copy(update={"space": space})
-    return replace(sweep, config=config, values=merge(sweep.values, changes))
 
 
-def check_out(sweep: Sweep, job: Job) -> None:
-    """Raise unless `job.out` is unused or holds this same sweep, perhaps with fewer trials."""
+def check_out(sweep: Sweep, job: Job) -> list[str]:
+    """Raise unless `job.out` is unused or holds this same sweep, perhaps with fewer trials.
+
+    Another sweep whose trials have saved nothing may be replaced. Returns how that one differs.
+    """
     storage.check_reachable(job.out)
-    uri, name = storage.join(job.out, SWEEP), storage.redact(job.out)
-    if not storage.exists(uri):
-        if storage.exists(storage.join(job.out, RUN)) or is_finished(job.out):
+    name = storage.redact(job.out)
+    if not storage.exists(storage.join(job.out, SWEEP)):
+        if run_info.has_begun(job.out) or is_finished(job.out):
             raise ConfigError(f"{name}: holds a run or a model. Choose another --out.")
-        return
-    earlier = _read(uri)
-    changes = differences(earlier.sweep.model_dump(), sweep.config.model_dump(), _FREE_KEYS)
-    changes += recipe_changes(
-        run_folder.upgraded(earlier.recipe, earlier.format_version),
-        job.recipe,
-        uri,
-        compare_probes=True,
-    )
-    if earlier.data_digest != job.manifest.digest():
-        changes.insert(0, "its data had other content")
-    if changes:
+        return []
+    conflicts = _compare(sweep, job.recipe, job.out).conflicts
+    if _read(job.out).data_digest != job.manifest.digest():
+        conflicts.insert(0, "its data had other content")
+    if conflicts and not _came_to_nothing(job.out):
         raise ConfigError(
-            f"{name}: holds a different sweep ({'; '.join(changes[:3])}). Choose another --out."
+            f"{name}: holds a different sweep ({'; '.join(conflicts[:3])}). Choose another --out."
         )
+    return conflicts[:3]
 
 
 def claim(sweep: Sweep, job: Job) -> None:
+    """Record the sweep in its folder. The caller holds the folder's lease."""
+    recipe, uri = job.recipe.resolved(), storage.join(job.out, SWEEP)
     info = _SweepInfo(
-        sweep=sweep.config, recipe=job.recipe.resolved(), data_digest=job.manifest.digest()
+        sweep=sweep.config,
+        recipe=recipe,
+        request=resume.saved_request(sweep.request, recipe | {"sweep": sweep.config.model_dump()}),
+        data_digest=job.manifest.digest(),
     )
-    if not storage.create(storage.join(job.out, SWEEP), info.model_dump_json(indent=2).encode()):
-        check_out(sweep, job)
+    content = info.model_dump_json(indent=2).encode()
+    if not storage.create(uri, content) and (conflicts := check_out(sweep, job)):
+        logger.warning("Replacing a sweep that saved no checkpoint (%s).", "; ".join(conflicts))
+        storage.write_bytes(uri, content)
+        for name in (TRIALS, RANKING):
+            storage.remove(storage.join(job.out, name))
 
 
 def write_trial(out: str, trial: Trial) -> None:

@@ -73,8 +73,7 @@ def run_sweep(sweep: Sweep, data: storage.Uri, out: storage.Uri) -> Ranking:
     """Continues the sweep that `out` holds, if any. `out` then gets best.yaml and model/."""
     sweep = folder.as_started(sweep, out)
     job = Job.open(sweep.recipe({}), data, out)
-    folder.check_out(sweep, job)
-    trials = folder.read_trials(job.out)
+    trials = {} if folder.check_out(sweep, job) else folder.read_trials(job.out)
     remaining = [
         number
         for number in range(max([sweep.config.count, *(number + 1 for number in trials)]))

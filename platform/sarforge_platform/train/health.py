@@ -17,7 +17,8 @@ def check_finite(record: Mapping[str, float], first_step: int) -> None:
     if bad := [name for name in watched if not math.isfinite(record[name])]:
         raise TrainingError(
             f"Non-finite {', '.join(bad)} in steps {first_step} to {record['step']}. No checkpoint "
-            "holds those steps. Try a lower optimiser.learning_rate, with another --out."
+            "holds those steps. Try a lower optimiser.learning_rate, with another --out if "
+            "the run has saved a checkpoint."
         )
 
 

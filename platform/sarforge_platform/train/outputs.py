@@ -13,9 +13,9 @@ from sarforge.methods.base import Method
 from sarforge.models.checkpoint import Checkpoint, ModelInfo, write_checkpoint
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.run_folder import MODEL
+from sarforge_platform.train.run_folder import PREVIEWS as PREVIEWS
 from sarforge_platform.train.warm_start import initial_checkpoint
 
-PREVIEWS = "previews.npz"
 _PREVIEW_SAMPLES = 8
 
 

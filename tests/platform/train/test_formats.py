@@ -10,10 +10,10 @@ import torch
 from safetensors.torch import load_file
 
 import sarforge
-from sarforge.core.settings import flatten, merge
+from sarforge.core.settings import flatten
 from sarforge.errors import ConfigError
 from sarforge_eval.ranking import read_ranking
-from sarforge_platform.recipe import load_recipe, parse_recipe
+from sarforge_platform.recipe import load_recipe
 from sarforge_platform.sweep import folder
 from sarforge_platform.sweep.config import load_sweep
 from sarforge_platform.train import run_folder
@@ -59,13 +59,24 @@ def assert_same_matrices(now, then):
 
 
 @pytest.mark.parametrize("name", ["merlin-cpu", "merlin-multitask-cpu", "unet-baseline-cpu"])
-def test_a_retuned_recipe_resumes_a_version_1_run_as_it_began(name):
+def test_a_retuned_recipe_resumes_a_version_1_run_as_it_began(name, tmp_path):
     then = json.loads((FORMATS / "recipes-v1.json").read_text())[name]
-    recipe = load_recipe(name)
-    changes = run_folder.settings_as_started(then, 1, recipe)
-    resumed = parse_recipe(merge(recipe.resolved(), changes), name)
-    assert run_folder.recipe_changes(run_folder.upgraded(then, 1), recipe, name)
-    assert not run_folder.recipe_changes(run_folder.upgraded(then, 1), resumed, name)
+    info = json.loads((FORMATS / "run-v1/run.json").read_text()) | {"recipe": then}
+    (tmp_path / "run.json").write_text(json.dumps(info))
+    job = run_folder.as_started(Job.open(load_recipe(name), SHARDS, tmp_path))
+    now, then = flatten(job.recipe.resolved()), flatten(then)
+    computed = [key for key in then if key.startswith(("method", "optimiser", "train.steps"))]
+    assert {key: now[key] for key in computed} == {key: then[key] for key in computed}
+    assert job.recipe.method != load_recipe(name).method and not run_folder.check_out(job)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "conflict"),
+    [("safe-general-cpu", [], " was "), ("safe-cpu", ["train.batch=3"], "train.batch was")],
+)
+def test_another_command_is_not_taken_for_a_version_1_runs_own(name, overrides, conflict):
+    job = Job.open(load_recipe(name, overrides), SHARDS, FORMATS / "run-v1-commands/safe-cpu")
+    assert conflict in run_folder.check_out(run_folder.as_started(job))[0]
 
 
 def test_a_run_from_a_later_release_is_refused(tmp_path):
@@ -95,6 +106,7 @@ def test_a_version_1_multitask_sweep_goes_on_in_its_narrower_range(tmp_path):
     assert sweep.config.space[key].high > sweep.recipe({}).method.lambda_despeckle
     info = json.loads((SWEEP / "sweep.json").read_text())
     info["recipe"] = json.loads((FORMATS / "recipes-v1.json").read_text())["merlin-multitask-cpu"]
+    info["recipe"]["probe"] = sweep.recipe({}).resolved()["probe"]
     info["sweep"] = sweep.config.model_dump()
     info["sweep"]["space"][key]["high"] = 10
     (tmp_path / "sweep.json").write_text(json.dumps(info))
@@ -109,7 +121,7 @@ def test_the_command_that_began_a_version_1_run_finishes_it_as_it_began(tmp_path
         saved = FORMATS / "run-v1-commands" / name
         then = flatten(json.loads((saved / "run.json").read_text())["recipe"])
         job = run_folder.as_started(Job.open(load_recipe(name), SHARDS, saved))
-        run_folder.check_out(job)
+        assert not run_folder.check_out(job)
         data, rates = job.recipe.data, job.recipe.optimiser
         assert (job.plan.batch, job.plan_version) == (then["train.batch"], 1)
         assert (data.patches_per_tile, data.crop, rates.scaling) == (1, "chips", "linear")
