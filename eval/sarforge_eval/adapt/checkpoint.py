@@ -1,18 +1,19 @@
 """From a backbone, a fitted head and the labelled images to a model that can be saved."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
 from sarforge.data import fingerprint
 from sarforge.io.image import SarImage
-from sarforge.models.adapted import Adapted
+from sarforge.models.adapted import Adapted, backbone_info
 from sarforge.models.frozen import FrozenModel
-from sarforge.models.info import ModelInfo, TrainingData
+from sarforge.models.info import FORMAT_VERSION, TrainingData
 from sarforge.nets import build_network
 from sarforge.nets.base import Network
+from sarforge.version import VERSION
 from sarforge_eval.datasets.source import digest_of
 from sarforge_eval.results import Result
 
@@ -27,16 +28,15 @@ class Fitted:
     """The held-out scores."""
     labels: str
     """Which labels it has learned from, in words."""
+    files: Mapping[str, bytes] = field(default_factory=dict)
+    """The pictures that the result's panels name."""
 
 
 def without_head(model: FrozenModel) -> FrozenModel:
     """The backbone of a model that was adapted before; any other model as it is."""
     if not isinstance(model.network, Adapted):
         return model
-    changes = {"network": model.network.config.backbone, "classes": (), "evaluations": ()}
-    return FrozenModel(
-        model.network.backbone, model.info.model_copy(update=changes), model.fingerprints
-    )
+    return FrozenModel(model.network.backbone, backbone_info(model.info), model.fingerprints)
 
 
 def under_head(backbone: Network, images: Sequence[SarImage], **config: Any) -> Any:
@@ -53,7 +53,10 @@ def under_head(backbone: Network, images: Sequence[SarImage], **config: Any) -> 
 def adapted_model(
     base: FrozenModel, fitted: Fitted, sensor: str, settings: dict[str, Any], score: dict[str, Any]
 ) -> FrozenModel:
-    """The labelled images are the last entry of its training data, and set its level."""
+    """The labelled images are the last entry of its training data, and set its level.
+
+    The rest of the base's record carries over, such as the origin and the licence of its weights.
+    """
     images, channels = fitted.images, fitted.network.config.channels
     layouts = dict.fromkeys(image.polarisations or ("",) * channels for image in images)
     record = {
@@ -69,19 +72,18 @@ def adapted_model(
     }
     labelled = TrainingData(digest=digest_of(images), samples=len(images), sensors={sensor: record})
     earlier = b"" if len(base.fingerprints) % fingerprint.LENGTH else base.fingerprints
-    info = ModelInfo(
-        network=fitted.network.config.model_dump(mode="json"),
-        method="adapt",
-        patch=base.info.patch,
-        classes=fitted.result.classes,
-        steps=base.info.steps,
-        recipe={"adapt": settings, "base": {"method": base.info.method, **base.info.recipe}},
-        data=(*base.info.data, labelled),
+    changes = {
+        "format_version": FORMAT_VERSION,
+        "network": fitted.network.config.model_dump(mode="json"),
+        "method": "adapt",
+        "classes": fitted.result.classes,
+        "recipe": {"adapt": settings, "base": {"method": base.info.method, **base.info.recipe}},
+        "data": (*base.info.data, labelled),
         # New fingerprints must not pass for a record of pretraining that left none.
-        data_is_known=base.info.data_is_known and bool(earlier or not base.info.data),
-        credit=base.info.credit,
-        evaluations=(score,),
-    )
-    return FrozenModel(
-        fitted.network, info, earlier + b"".join(map(fingerprint.fingerprint, images))
-    )
+        "data_is_known": base.info.data_is_known and bool(earlier or not base.info.data),
+        "evaluations": (score,),
+        "code_version": VERSION,
+        "sha256": {},
+    }
+    fingerprints = earlier + b"".join(map(fingerprint.fingerprint, images))
+    return FrozenModel(fitted.network, base.info.model_copy(update=changes), fingerprints)

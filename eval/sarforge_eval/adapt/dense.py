@@ -1,5 +1,7 @@
-"""Adapting to masks or heights: a linear head, a decoder or the quadtree model, or fine-tuning."""
+"""Adapting to masks or heights: with any of the heads, or by fine-tuning."""
 
+import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,27 +14,33 @@ from torch import Tensor
 from sarforge.core.settings import Settings, validate
 from sarforge.data.preprocess import measure
 from sarforge.errors import ConfigError
+from sarforge.inference.features import takes_channels
 from sarforge.io.image import SarImage, Window
 from sarforge.models.adapted import Adapted, DenseModel
 from sarforge.models.frozen import FrozenModel
 from sarforge.models.info import ModelInfo
 from sarforge.nets.heads.dense import LAYERS
 from sarforge.quadtree.config import QuadtreeConfig
+from sarforge_eval.adapt.auto import AUTO
+from sarforge_eval.adapt.auto.fit import fit_auto
+from sarforge_eval.adapt.auto.scoring import score_auto
 from sarforge_eval.adapt.checkpoint import Fitted, under_head
 from sarforge_eval.adapt.splits import load_split
 from sarforge_eval.cache import Cache
-from sarforge_eval.datasets.scenes import Target
+from sarforge_eval.datasets.scenes import Region, SceneSet, Target
 from sarforge_eval.probes.dense.cells import CELL, labelled_cells
 from sarforge_eval.probes.dense.features import FeatureStore
 from sarforge_eval.probes.dense.heads import pixel_loss
 from sarforge_eval.probes.dense.run import Fitters, run_dense
 from sarforge_eval.probes.dense.task import DenseConfig, Predictor, Task, fit_head
 from sarforge_eval.probes.fitting import fit, seeded
+from sarforge_eval.results import Outcome
 
-QUADTREE = "quadtree"
-HEADS = tuple(dict.fromkeys(["decoder", *LAYERS, QUADTREE]))
+DECODER, QUADTREE = "decoder", "quadtree"
+HEADS = tuple(dict.fromkeys([AUTO, DECODER, *LAYERS, QUADTREE]))
 _CROP = 128
 _SET_HERE = ("heads", "fractions", "draws")
+logger = logging.getLogger(__name__)
 
 
 class Finetuning(Settings):
@@ -49,6 +57,8 @@ class Finetuning(Settings):
 class Config(DenseConfig):
     training: Finetuning = Finetuning()
     quadtree: QuadtreeConfig = QuadtreeConfig()
+    samples: int = Field(12_000, ge=1000, le=1_000_000)
+    """About the most labelled pixels that the default head learns from."""
 
 
 def adapt_dense(
@@ -58,12 +68,66 @@ def adapt_dense(
         raise ConfigError(f"{given[0]}: adapt fits one head on every label. See `sarforge eval`.")
     if head == QUADTREE and (finetune or target == "height"):
         raise ConfigError("--head quadtree maps classes with a frozen network. Choose decoder.")
+    if head == AUTO and finetune:
+        raise ConfigError("--head auto needs a frozen network. Leave out --head or --finetune.")
     config = validate(Config, settings | {"fractions": 1}, "")
     scenes, regions = load_split(model, config, target)
-    level, image = scenes.level_for(model), scenes.train[0].image
+    level = scenes.level_for(model)
     if head != QUADTREE:
-        model.preprocessor.ordered(image)  # which refuses a stack of dates
+        model.preprocessor.ordered(scenes.train[0].image)  # which refuses a stack of dates
+    if head == AUTO:
+        network, outcome = _chosen(model, scenes, regions, level, config)
+    else:
+        network, outcome = _probed(model, scenes, regions, level, config, head, finetune)
+    images = list(dict.fromkeys(region.scene for region in regions))
+    words = f"all {sum(int(region.known.sum()) for region in regions):,} labelled pixels of "
+    words = (
+        "a sample of " * (head == AUTO) + words + f"{len(images):,} scene{'s' * (len(images) != 1)}"
+    )
+    words += (
+        " in train/" if regions is scenes.train else ", those held out for the score among them"
+    )
+    images = [model.preprocessor.ordered_stack(scene) for scene in images]
+    return Fitted(network, images, level, outcome.result, words, outcome.files)
 
+
+def _chosen(
+    model: FrozenModel, scenes: SceneSet, regions: Sequence[Region], level: float, config: Config
+) -> tuple[Adapted, Outcome]:
+    """The default head on `regions`, and the scores of the one that `scenes.train` gives."""
+    given = len(scenes.classes), level, config.samples, config.seed
+    fitted = fit_auto(model.network, scenes.train, *given)
+    outcome = score_auto(fitted, model, scenes, config, config.samples)
+    if regions is not scenes.train:
+        fitted = fit_auto(model.network, regions, *given)
+    outcome.result.details["choice"] = fitted.choice
+    network = under_head(
+        model.network,
+        [region.image for region in regions],
+        name="adapted-pixels",
+        head=fitted.head.config.model_dump(),
+        margin=model.network.margin,
+    )
+    network.head.load_state_dict(fitted.head.state_dict())
+    return network, outcome
+
+
+def _probed(
+    model: FrozenModel,
+    scenes: SceneSet,
+    regions: Sequence[Region],
+    level: float,
+    config: Config,
+    head: str,
+    finetune: bool,
+) -> tuple[Adapted, Outcome]:
+    """The same for a head of the probes."""
+    if not scenes.classes and any((region.labels < 0).any() for region in regions):
+        logger.warning(
+            "Some heights are negative, and the %s head takes them for 0. The default head, "
+            "without --head and --finetune, learns them.",
+            head,
+        )
     make = _quadtree if head == QUADTREE else partial(_finetuned if finetune else _frozen, head)
     scored: list[Adapted] = []
 
@@ -72,29 +136,18 @@ def adapt_dense(
         return _predictor(scored[-1], level)
 
     # The frozen head is scored in any case, since the untrained control is paired with it.
-    frozen = HEADS[0] if head == QUADTREE else head
+    fits = takes_channels(model.network, len(scenes.train[0].image.data))
+    frozen = DECODER if head == QUADTREE else head
     own: Fitters = {head if head == QUADTREE else f"finetuned {head}": predictor}
     outcome = run_dense(
         model,
-        config.model_copy(update={"heads": (frozen,) if _fits(model, image) else ()}),
+        config.model_copy(update={"heads": (frozen,) if fits else ()}),
         Cache(),
         scenes,
         uncached=own if finetune or head == QUADTREE else None,
     )
     task = Task(FeatureStore(model, level), regions, scenes.classes, config, config.seed)
-    is_scored = regions is scenes.train
-    network = scored[0] if is_scored and scored else make(task, config)
-    images = list(dict.fromkeys(region.scene for region in regions))
-    words = f"all {sum(int(region.known.sum()) for region in regions):,} labelled pixels of "
-    words += f"{len(images):,} scene{'s' * (len(images) != 1)}"
-    words += " in train/" if is_scored else ", those held out for the score among them"
-    images = [model.preprocessor.ordered_stack(scene) for scene in images]
-    return Fitted(network, images, level, outcome.result, words)
-
-
-def _fits(model: FrozenModel, image: SarImage) -> bool:
-    """False for a stack of several of the network's inputs, which only the quadtree takes."""
-    return not 1 < model.network.config.channels < len(image.data)
+    return scored[0] if regions is scenes.train and scored else make(task, config), outcome
 
 
 def _predictor(network: Adapted, level: float) -> Predictor:

@@ -10,6 +10,7 @@ from pydantic_core import to_jsonable_python
 
 from sarforge import storage
 from sarforge.errors import ConfigError, DataError, SarforgeError, suggest
+from sarforge.io.boxes import holds_boxes
 from sarforge.io.folders import is_container, is_role, label_location, split_folders
 from sarforge.io.labels import is_label_file
 from sarforge.io.labels.pairing import SHAPE_EXTENSIONS
@@ -18,17 +19,20 @@ from sarforge.models.frozen import FrozenModel
 from sarforge.models.registry.release import FILES
 from sarforge_eval.adapt import chips, dense
 from sarforge_eval.adapt.checkpoint import adapted_model, without_head
+from sarforge_eval.adapt.report import report_page
 from sarforge_eval.cache import model_digest
 from sarforge_eval.datasets.scenes import SceneOptions, Target
 from sarforge_eval.datasets.source import DataOptions, refuse_test_split
 from sarforge_eval.models import load_model, model_names
+from sarforge_eval.report import REPORT
 from sarforge_eval.results import Result
 from sarforge_eval.tables import card_entry
 
-HEADS = {"chips": chips.HEADS, "masks": dense.HEADS, "heights": dense.HEADS}
+HEADS = {"chips": chips.HEADS, "masks": dense.HEADS, "heights": dense.HEADS, "boxes": ("boxes",)}
 """The heads of each task. The first is the default."""
 _SCENE_KEYS = SceneOptions.model_fields.keys() - DataOptions.model_fields.keys()
-_CHIP_KEYS = {"shots", "k", "protocol", "crop", "per_class"}
+_CHIP_KEYS = {"shots", "join", "k", "protocol", "crop", "per_class"}
+_GIS_FILES = (".shp", ".gpkg", ".geojson")
 _HEIGHT = re.compile(r"(?<![a-z])(heights?|n?dsm|agl)(?![a-z])", re.IGNORECASE)
 
 
@@ -39,13 +43,15 @@ class Adaptation:
     model: FrozenModel
     """The model with its new head."""
     task: str
-    """What the head predicts: "chips", "masks" or "heights"."""
+    """What the head predicts: "chips", "masks", "heights" or "boxes"."""
     head: str
     """The kind of head that was fitted."""
     result: Result
     """The held-out scores of the head and of the controls."""
     labels: str
     """Which labels the model has learned from, in words."""
+    report: str = ""
+    """An HTML page with the scores, and with pictures of held-out scenes."""
 
 
 def adapt(
@@ -59,7 +65,7 @@ def adapt(
 ) -> Adaptation:
     """Score a head on held-out labels, fit it on all labels that are not a test split, and save it.
 
-    `task` is "chips", "masks" or "heights", and by default follows from the layout of `data`.
+    `task` is "chips", "masks", "heights" or "boxes". By default the layout of `data` tells.
     `settings` are those of the task's probe, such as `classes`, `labels`, `crop` or `steps`.
     `model` itself is not changed. Nothing is left at `out` unless all went well.
     """
@@ -71,13 +77,17 @@ def adapt(
         raise DataError(f"{storage.redact(data)}: no such file or folder.")
     refuse_test_split(data)
     task = task or find_task(data, settings)
-    head = _checked_head(task, head, settings)
+    head = _checked_head(task, head, finetune, settings)
     name = "model" if isinstance(model, FrozenModel) else model_names([os.fspath(model)])[0]
     base = without_head(model if isinstance(model, FrozenModel) else load_model(os.fspath(model)))
 
     settings = {"data": data, **settings}
     if task == "chips":
         fitted = chips.adapt_chips(base, head, finetune, settings)
+    elif task == "boxes":
+        from sarforge_eval.detect.adapt import adapt_boxes  # which imports this package
+
+        fitted = adapt_boxes(base, finetune, settings)
     else:
         target: Target = "mask" if task == "masks" else "height"
         fitted = dense.adapt_dense(base, target, head, finetune, settings)
@@ -89,14 +99,18 @@ def adapt(
     sensor = settings.get("sensor") or fitted.images[0].sensor or _data_name(data)
     score = card_entry(result) | {"saved head": f"Fitted on {fitted.labels}."}
     adapted = adapted_model(base, fitted, sensor, record, score)
+    report = report_page(result, fitted.files, fitted.labels)
     if out is not None:
-        _save(adapted, out)
-    return Adaptation(adapted, task, head, result, fitted.labels)
+        _save(adapted, report, out)
+    return Adaptation(adapted, task, head, result, fitted.labels, report)
 
 
 def find_task(data: str, settings: dict[str, Any]) -> str:
     """Scenes have label files, in a folder or beside them. Anything else is taken for chips."""
-    if labels := settings.get("labels"):
+    labels = settings.get("labels")
+    if (not labels or not str(labels).lower().endswith(_GIS_FILES)) and holds_boxes(data, labels):
+        return "boxes"
+    if labels:
         name = settings.get("attribute") or str(labels).rstrip("/").rpartition("/")[2]
         return "heights" if _HEIGHT.search(name) else "masks"
     if not storage.is_folder(data):
@@ -112,10 +126,11 @@ def find_task(data: str, settings: dict[str, Any]) -> str:
     return "masks" if _SCENE_KEYS & settings.keys() else "chips"
 
 
-def _checked_head(task: str, head: str | None, settings: dict[str, Any]) -> str:
+def _checked_head(task: str, head: str | None, finetune: bool, settings: dict[str, Any]) -> str:
     if task not in HEADS:
         raise ConfigError(f"--task: there is no '{task}'. {suggest(task, HEADS)}")
-    if stray := sorted((_SCENE_KEYS if task == "chips" else _CHIP_KEYS) & settings.keys()):
+    foreign = {"chips": _SCENE_KEYS, "boxes": _CHIP_KEYS - {"shots"}}.get(task, _CHIP_KEYS)
+    if stray := sorted(foreign & settings.keys()):
         raise ConfigError(
             f"--{stray[0].replace('_', '-')}: does not apply, since the labels are taken for "
             f"{task}. Leave it out, or say what they are with --task."
@@ -124,7 +139,8 @@ def _checked_head(task: str, head: str | None, settings: dict[str, Any]) -> str:
         raise ConfigError(f"--head: {task} have no '{head}' head. {suggest(head, HEADS[task])}")
     if settings.get("level") == "own":
         raise ConfigError("--level own: an adapted model is saved with one level. Leave it out.")
-    return head or HEADS[task][0]
+    is_dense = task in ("masks", "heights")
+    return head or (dense.DECODER if finetune and is_dense else HEADS[task][0])
 
 
 def _data_name(data: str) -> str:
@@ -137,12 +153,13 @@ def _data_name(data: str) -> str:
     )
 
 
-def _save(model: FrozenModel, out: storage.Uri) -> None:
+def _save(model: FrozenModel, report: str, out: storage.Uri) -> None:
     storage.check_unused(out)  # again, since the fit took a while
     try:
+        storage.write_bytes(storage.join(out, REPORT), report.encode())
         model.save(out)
     except BaseException:
         with suppress(SarforgeError):
-            for name in FILES:
+            for name in (*FILES, REPORT):
                 storage.remove(storage.join(out, name))
         raise

@@ -3,6 +3,7 @@
 These networks apply `sarforge.inference.features` to another network, so they stand above `nets`.
 """
 
+import logging
 from typing import Any, Literal
 
 import torch
@@ -10,15 +11,53 @@ import torch.nn.functional as F
 from pydantic import Field, PositiveInt, field_validator
 from torch import Tensor
 
+from sarforge import storage
 from sarforge.data.tiling import centre_window, cut
 from sarforge.errors import DataError, suggest
-from sarforge.inference.features import aligned_maps, as_batch, reflect_padded, tiled_pyramid
+from sarforge.inference.features import (
+    aligned_maps,
+    as_batch,
+    passes,
+    reflect_padded,
+    tiled_pyramid,
+)
 from sarforge.io.image import SarImage
+from sarforge.models.info import ModelInfo
 from sarforge.nets import build_network
 from sarforge.nets.base import CLASS_PROBABILITIES, Network, NetworkConfig
 from sarforge.nets.embedding.neck import centre_square
 from sarforge.nets.heads.chips import LinearHead, NeighbourHead
 from sarforge.nets.heads.dense import LAYERS, STRIDE, DenseHead, head_image
+from sarforge.nets.heads.pixels import PixelHead, PixelHeadConfig
+from sarforge.nets.heads.unfamiliar import UNFAMILIAR
+from sarforge.nets.layers import statistics
+
+_COARSEST = 32
+_SIZE_RATIO = 1.2
+logger = logging.getLogger(__name__)
+
+
+def backbone_info(info: ModelInfo) -> ModelInfo:
+    """What an adapted model's record says of its backbone alone."""
+    changes = {"network": info.network["backbone"], "classes": (), "evaluations": ()}
+    return info.model_copy(update=changes)
+
+
+def size_warning(network: Network, sides: tuple[int, int], shape: tuple[int, ...]) -> str:
+    """A warning if the embedding holds a chip's size, and no labelled chip is near this one's.
+
+    `sides` are the least and the greatest of the labelled chips' longer sides. Otherwise "".
+    """
+    backbone = network.backbone if isinstance(network, Adapted) else network
+    is_alike = sides[0] / _SIZE_RATIO <= max(shape) <= sides[1] * _SIZE_RATIO
+    if is_alike or not getattr(backbone.config, "extent", 0):
+        return ""
+    labelled = f"{sides[0]} to {sides[1]}" if sides[0] < sides[1] else f"{sides[1]}"
+    return (
+        f"A chip is {max(shape)} pixels across, and the labelled ones are {labelled}. This model's "
+        "embedding holds the size, so such a chip may get the wrong class. Cut chips to the size "
+        "of the labelled ones, or fit the head with --crop."
+    )
 
 
 class AdaptedConfig(NetworkConfig):
@@ -40,7 +79,7 @@ class Adapted(Network):
         self.config, self.reads_phase = config, config.reads_phase
         self.backbone = build_network(config.backbone, "network.backbone")
         self.strides, self.tile = self.backbone.strides, self.backbone.tile
-        self.embedded_side = self.backbone.embedded_side
+        self.embedded_side, self.margin = self.backbone.embedded_side, self.backbone.margin
 
     def backbone_input(self, pixels: Tensor) -> Tensor:
         """Without the phase, unless the head was fitted with it."""
@@ -48,8 +87,7 @@ class Adapted(Network):
 
     def by_image(self, values: Tensor) -> Tensor:
         """(batch, polarisations that went through the backbone on their own, ...)."""
-        apart = self.config.channels if self.backbone.config.channels == 1 else 1
-        return values.unflatten(0, (-1, apart))
+        return values.unflatten(0, (-1, passes(self.backbone, self.config.channels)))
 
     def pyramid(self, pixels: Tensor) -> list[Tensor]:
         maps = aligned_maps(self.backbone, self.backbone_input(pixels))
@@ -102,6 +140,50 @@ class DenseModel(Adapted):
         return {"height_m": self.head.height_m(*self.head_inputs(pixels))}
 
 
+def pixel_strides(backbone: Network | None) -> tuple[int, ...]:
+    """The stride of each of `pixel_maps`. A backbone's become powers of two, from 4 to 32."""
+    own = (1 << stride.bit_length() - 1 for stride in (backbone.strides if backbone else ()))
+    return (*statistics.STRIDES, *(min(max(stride, STRIDE), _COARSEST) for stride in own))
+
+
+def pixel_maps(backbone: Network | None, pixels: Tensor, margin: int | None = None) -> list[Tensor]:
+    """What a `PixelHead` reads: the statistics, and each of the backbone's maps of all channels.
+
+    `margin` is around the backbone's tiles, and by default the one that it asks for.
+    """
+    maps = statistics.local_statistics(head_image(pixels))
+    if backbone is None:
+        return maps
+    strides, apart = pixel_strides(backbone)[len(maps) :], passes(backbone, pixels.shape[1])
+    margin = backbone.margin if margin is None else margin
+    found = tiled_pyramid(backbone, as_batch(backbone, pixels), strides, margin)
+    return maps + [cells.unflatten(0, (-1, apart)).flatten(1, 2).float() for cells in found]
+
+
+class PixelModelConfig(AdaptedConfig):
+    name: Literal["adapted-pixels"] = "adapted-pixels"
+    head: PixelHeadConfig
+    margin: int = Field(ge=0, le=1024)
+    """Around the backbone's tiles, as it was when the head was fitted."""
+
+
+class PixelModel(Adapted):
+    """A class or a height for each pixel, and how unlike the labelled ground it is."""
+
+    Config = PixelModelConfig
+    config: PixelModelConfig
+
+    def __init__(self, config: PixelModelConfig) -> None:
+        super().__init__(config)
+        self.head, self.margin = PixelHead(config.head), max(config.margin, statistics.REACH)
+        self.outputs = ("probabilities" if config.head.class_count else "height_m", UNFAMILIAR)
+
+    def predict(self, pixels: Tensor) -> dict[str, Tensor]:
+        pixels = pixels if self.reads_phase else pixels.abs()
+        maps = pixel_maps(self.backbone, pixels, self.config.margin)
+        return dict(zip(self.outputs, self.head(maps), strict=True))
+
+
 class ChipModelConfig(AdaptedConfig):
     name: Literal["adapted-chips"] = "adapted-chips"
     head: Literal["linear", "knn"]
@@ -118,6 +200,10 @@ class ChipModelConfig(AdaptedConfig):
     """After fine-tuning on chips of several sizes, the side that each is cut or reflected to."""
     largest: PositiveInt
     """The longest side of a labelled chip, before the crop."""
+    smallest: PositiveInt = 1
+    """The least of the labelled chips' longer sides."""
+    join: Literal["mean", "concat"] = "mean"
+    """How the embeddings of channels that went through the backbone on their own are joined."""
 
 
 class ChipModel(Adapted):
@@ -137,6 +223,13 @@ class ChipModel(Adapted):
                 known, torch.zeros(config.known).long(), config.class_count, config.k
             )
         )
+        self._has_warned = False
+
+    def size_warning(self, shape: tuple[int, ...]) -> str:
+        """See `size_warning`. Chips that are cut to one size need none."""
+        config = self.config
+        is_cut = config.crop or config.square
+        return "" if is_cut else size_warning(self, (config.smallest, config.largest), shape)
 
     def check_size(self, shape: tuple[int, ...], source: str) -> None:
         """Raises unless (rows, cols) is the size of a chip that the head can judge."""
@@ -152,6 +245,9 @@ class ChipModel(Adapted):
 
     def cropped(self, image: SarImage) -> SarImage:
         self.check_size(image.data.shape[1:], image.source)
+        if not self._has_warned and (warning := self.size_warning(image.data.shape[1:])):
+            self._has_warned = True
+            logger.warning("%s: %s", storage.redact(image.source) or "The image", warning)
         if self.config.crop is None:
             return image
         image = image.oriented()
@@ -160,6 +256,10 @@ class ChipModel(Adapted):
     def embedding_input(self, pixels: Tensor) -> Tensor:
         batch = super().embedding_input(pixels)
         return centre_square(batch, self.config.square) if self.config.square else batch
+
+    def embed(self, pixels: Tensor) -> Tensor:
+        each = self.by_image(self.backbone.embed(self.embedding_input(pixels)))
+        return each.flatten(1) if self.config.join == "concat" else each.mean(1)
 
     def classify(self, embeddings: Tensor) -> Tensor:
         """(batch, classes) probabilities."""

@@ -5,7 +5,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from sarforge.inference.features import MARGIN, as_batch, on_grid, reflect_padded, tiled_pyramid
+from sarforge.inference.features import (
+    MARGIN,
+    as_batch,
+    on_grid,
+    passes,
+    reflect_padded,
+    tiled_pyramid,
+)
 from sarforge.nets.base import Network
 from sarforge.signal.scaling import LogScaling
 
@@ -51,7 +58,9 @@ def observe_batch(
     for date in (as_batch(network, date) for date in _dates(network, pixels)):
         pyramid = tiled_pyramid(network, date, strides, margin, registered)
         for depth, maps in zip(depths, pyramid, strict=True):
-            parts[depth].append(maps)
+            is_split = network.joins_channels and pixels.shape[1] % network.config.channels
+            apart = passes(network, pixels.shape[1]) if is_split else 1
+            parts[depth].append(maps.unflatten(0, (-1, apart)).flatten(1, 2))
         if "probabilities" in network.outputs:
             padded = reflect_padded(date, network.multiple).to(next(network.parameters()).device)
             everywhere.append(network.predict(padded)["probabilities"].to(pixels.device))

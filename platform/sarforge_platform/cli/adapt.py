@@ -21,34 +21,27 @@ if TYPE_CHECKING:
     from sarforge.io import ReadOptions
     from sarforge_eval.adapt import Adaptation
 
-_SHOWN = {
-    "chips": ("top1", "f1_macro"),
-    "masks": ("f1", "iou", "accuracy"),
-    "heights": ("log_rmse", "rmse"),
-}
+_SHOWN_SCENES = 10
 
 
-def _text(done: "Adaptation", out: str) -> str:
-    from sarforge_eval.tables import describe, number, side_by_side
+def _text(done: "Adaptation", out: str, report: str) -> str:
+    from sarforge_eval.adapt import summary
+    from sarforge_eval.tables import describe
 
-    result, metrics = done.result, _SHOWN[done.task]
-    named = side_by_side([result])
-    rows = [[name, *(number(metric, row.get(metric)) for metric in metrics)] for name, row in named]
-    lines = [describe(result), "", table(["held out", *metrics], rows), ""]
-    if done.task == "masks" and len(result.classes) == 2:
-        lines.append(f"f1 and iou are those of the class '{result.classes[1]}'.")
-    sign = -1 if done.task == "heights" else 1
-    saved = [row for _, row in named if row["features"] == "model"][-1]
-    best_name, best = max(named, key=lambda pair: sign * pair[1][metrics[0]])
-    if number(metrics[0], best[metrics[0]]) != number(metrics[0], saved[metrics[0]]):
-        lines.append(f"'{best_name}' scores better than the head that is saved.")
+    result = done.result
+    lines = [describe(result), "", table(*summary.score_table(result)), ""]
+    header, rows = summary.scene_table(result, _SHOWN_SCENES)
+    if rows:
+        more = len(result.details["scenes"]) - len(rows)
+        lines += [table(header, rows), *[f"and {more:,} better scenes"] * bool(more), ""]
     return "\n".join(
         [
             *lines,
+            *summary.remarks(result),
             f"Audit: {result.audit.verdict}. {result.audit.reason}",
             f"The saved {done.head} head is fitted on {done.labels}.",
             *([f"Classes: {', '.join(result.classes)}"] if result.classes else []),
-            f"Saved in {out}, for `sarforge predict --model`.",
+            f"Saved in {out}, for `sarforge predict --model`. Report: {report}",
         ]
     )
 
@@ -56,15 +49,18 @@ def _text(done: "Adaptation", out: str) -> str:
 @with_read_flags
 def adapt(
     model: flags.Model,
-    data: Annotated[str, option("PATH", "Chips in class folders or a CSV, or labelled scenes.")],
+    data: Annotated[str, option("PATH", "Chips by class, or scenes with masks, heights or boxes.")],
     out: Annotated[str, option("URI", "A new folder for the adapted checkpoint.")],
     more: flags.More = None,
     task: Annotated[
-        str | None, option("TASK", "chips, masks or heights. [default: by the data's layout]")
+        str | None, option("TASK", "chips, masks, heights or boxes. [default: by the layout]")
     ] = None,
     head: Annotated[
         str | None,
-        option("NAME", "Chips: linear (default) or knn. Else decoder (default), linear, quadtree."),
+        option(
+            "NAME",
+            "auto (default), decoder, linear, quadtree. Chips: linear (default), auto, knn.",
+        ),
     ] = None,
     finetune: Annotated[bool, typer.Option("--finetune", help="Train the backbone too.")] = False,
     labels: flags.Labels = None,
@@ -77,6 +73,10 @@ def adapt(
     crop: flags.Crop = None,
     shots: Annotated[str | None, option("N", "Learn from only this many chips a class.")] = None,
     k: Annotated[str | None, typer.Option("--k", metavar="K", help="Neighbours that vote.")] = None,
+    join: Annotated[
+        str | None,
+        option("HOW", "Of a chip's bands: mean or concat. [default: mean for polarisations]"),
+    ] = None,
     controls: flags.Controls = None,
     sensor: flags.Sensor = None,
     level: LevelOption = None,
@@ -87,7 +87,12 @@ def adapt(
     """Fit a head to your labels, score it, and save it as a model for `predict`."""
     settings = flags.settings_of(locals(), but=("model", "out", "as_json"))
     from sarforge_eval.adapt import adapt as adapt_model
+    from sarforge_eval.report import REPORT
+    from sarforge_platform.cpu import keep_freed_memory
 
+    keep_freed_memory()
     done, shown = adapt_model(model, out=out, **settings), storage.redact(out)
     summary = {"out": shown, "task": done.task, "head": done.head, "fitted_on": done.labels}
-    emit(done.result.model_dump(exclude={"panels"}) | summary, _text(done, shown), as_json)
+    summary["report"] = storage.redact(storage.join(out, REPORT))
+    text = _text(done, shown, summary["report"])
+    emit(done.result.model_dump(exclude={"panels"}) | summary, text, as_json)

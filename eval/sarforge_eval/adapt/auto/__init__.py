@@ -1,0 +1,3 @@
+"""The heads that are chosen by cross-validation (see docs/adapt.md)."""
+
+AUTO = "auto"

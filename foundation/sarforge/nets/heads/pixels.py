@@ -1,0 +1,112 @@
+"""The default head for masks and heights, and its layer of unfamiliar ground.
+
+Checkpoints hold these layers, so a head that computes something else needs a name of its own.
+"""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from pydantic import Field, NonNegativeInt, PositiveInt
+from torch import Tensor, nn
+
+from sarforge.core.settings import Settings
+from sarforge.nets.heads.dense import STRIDE, enlarged
+
+_FARTHEST = 3.0
+_SHARPNESS = 4.0
+
+
+def log_height(height_m: Tensor) -> Tensor:
+    """log(1 + h), mirrored for heights below zero."""
+    return height_m.sign() * height_m.abs().log1p()
+
+
+class PixelHeadConfig(Settings):
+    """The sizes of a `PixelHead`."""
+
+    strides: tuple[PositiveInt, ...]
+    """Of each map that it reads. The first is 1, the second 4, and all others multiples of 4."""
+    widths: tuple[PositiveInt, ...]
+    """The planes of each map."""
+    class_count: int = Field(ge=0, le=255)
+    """0 for heights."""
+    hidden: NonNegativeInt
+    """Hidden units. Without any, the head is linear."""
+    dimensions: PositiveInt
+    """Of the space in which ground is compared with the labelled ground."""
+    prototypes: PositiveInt
+    """The points in that space that stand for each class."""
+
+
+class PixelHead(nn.Module):
+    """A linear layer, and beside it one hidden layer, on each pixel's interpolated maps.
+
+    Interpolation commutes with the first layer, so that is applied to each map at its own stride,
+    and only its few outputs are enlarged.
+    """
+
+    prototypes: Tensor
+    """(classes, prototypes, dimensions)."""
+    usual_distance: Tensor
+    """(classes,): the distance from the nearest prototype up to which ground is familiar."""
+    bounds: Tensor
+    """The least and the greatest `log_height` that it gives."""
+
+    def __init__(self, config: PixelHeadConfig) -> None:
+        super().__init__()
+        self.config, outputs = config, config.class_count or 1
+        self.first = nn.Linear(sum(config.widths), outputs + config.hidden)
+        self.second = nn.Parameter(torch.zeros(outputs, config.hidden))
+        self.embedding = nn.Linear(sum(config.widths[1:]), config.dimensions)
+        shape = (outputs, config.prototypes, config.dimensions)
+        self.register_buffer("prototypes", torch.zeros(shape))
+        self.register_buffer("usual_distance", torch.ones(outputs))
+        self.register_buffer("bounds", torch.zeros(2))
+
+    def forward(self, maps: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The probabilities or the height in metres, and how unfamiliar each pixel's ground is.
+
+        The latter is the distance from the labelled ground of the class that the pixel is given,
+        in units of `usual_distance`. Both are (batch, planes, rows, cols).
+        """
+        config, (fine, *coarse) = self.config, maps
+        outputs, width = config.class_count or 1, config.widths[0]
+        weight = torch.cat([self.first.weight[:, width:], self.embedding.weight])
+        bias = torch.cat([self.first.bias, self.embedding.bias])
+        cells = self._projected(coarse, weight) + bias[:, None, None]
+        cells, embedded = cells.split([outputs + config.hidden, config.dimensions], 1)
+
+        values = _mixed(fine, self.first.weight[:, :width]) + enlarged(cells, STRIDE, fine)
+        if config.hidden:
+            values = values[:, :outputs] + _mixed(values[:, outputs:].relu(), self.second)
+        distances = enlarged(self._distances(embedded), STRIDE, fine)
+        if not config.class_count:
+            values = values.clamp(self.bounds[0], self.bounds[1])
+            return values.sign() * values.abs().expm1(), distances
+        winners = (_SHARPNESS * values).softmax(1)  # an argmax would jump at a rounding error
+        return values.softmax(1), (winners * distances).sum(1, keepdim=True)
+
+    def _projected(self, maps: Sequence[Tensor], weight: Tensor) -> Tensor:
+        """The sum over the maps, on the grid of the first."""
+        by_stride: dict[int, Tensor] = {}
+        parts = weight.split(list(self.config.widths[1:]), 1)
+        for cells, part, stride in zip(maps, parts, self.config.strides[1:], strict=True):
+            by_stride[stride] = by_stride.get(stride, 0) + _mixed(cells, part)
+        total = by_stride.pop(STRIDE)
+        for stride, cells in by_stride.items():
+            total = total + enlarged(cells, stride // STRIDE, total)
+        return total
+
+    def _distances(self, embedded: Tensor) -> Tensor:
+        """(batch, classes, rows, cols), to the nearest prototype of each class."""
+        points = self.prototypes.flatten(0, 1)
+        gaps = F.conv2d(embedded, -2 * points[..., None, None], points.square().sum(1))
+        nearest = gaps.unflatten(1, self.prototypes.shape[:2]).amin(2)
+        distances = (nearest + embedded.square().sum(1, keepdim=True)).clamp_min(1e-4).sqrt()
+        return (distances / self.usual_distance[:, None, None]).clamp_max(_FARTHEST)
+
+
+def _mixed(maps: Tensor, weight: Tensor) -> Tensor:
+    """(batch, outputs, rows, cols) by an (outputs, planes) matrix."""
+    return F.conv2d(maps, weight[..., None, None])
