@@ -6,6 +6,8 @@ from pydantic import Field, NonNegativeFloat
 
 from sarforge.core.settings import Settings
 
+MAX_PATCHES_PER_TILE = 64
+
 
 class DataConfig(Settings):
     patch: int = Field(100, ge=8, le=4096)
@@ -26,13 +28,19 @@ class DataConfig(Settings):
     """Without `weights`: the part of a batch from sensors of several channels, where only some
     have them. A method that pairs looks, dates or polarisations learns most from those.
     """
+    max_repeats: float | None = Field(None, ge=1)
+    """Without `weights`: the most times that a run draws a sensor's samples. The other sensors fill
+    what that leaves of a batch. If all of the data is too little, all is drawn equally often.
+    """
     labelled_share: float | None = Field(None, ge=0, le=1)
     """The part of a batch that has a mask or heights. By default, as in the data."""
     shuffle_shards: int | None = Field(None, ge=1)
     """Shards of a sensor that are shuffled together. By default one for every 16 of its samples
     in a batch, and 8 for batches up to 128."""
-    patches_per_tile: int = Field(1, ge=1, le=64)
+    patches_per_tile: int = Field(1, ge=1, le=MAX_PATCHES_PER_TILE)
     """Patches cut from a sample each time it is read. They go to different steps, and divide the
     bytes read from storage by their number."""
+    tile_coverage: float | None = Field(None, gt=0, le=MAX_PATCHES_PER_TILE)
+    """Raises `patches_per_tile`, for each sensor, until they cover a tile this many times."""
     max_bad_shards: int = Field(0, ge=0)
     """Damaged or missing shards that the run may replace with others before it stops."""

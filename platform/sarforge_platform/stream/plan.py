@@ -15,17 +15,16 @@ import heapq
 import itertools
 import math
 import zlib
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import itemgetter
 
 import numpy as np
 
-from sarforge.data.shards.manifest import Manifest, ShardInfo, ShardTable
-from sarforge.data.shards.sample import LABEL_LAYERS
-from sarforge.errors import ConfigError, suggest
+from sarforge.data.shards.manifest import Manifest
 from sarforge_platform.stream.config import DataConfig
+from sarforge_platform.stream.mix import Source as Source
+from sarforge_platform.stream.mix import mix_sources
 
 PLAN_VERSION = 2
 _WEIGHT_UNITS = 2**24
@@ -33,31 +32,6 @@ _SLOTS_PER_SHARD = 16
 _SMALL_BATCH = 128
 _Deal = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A worker's patches of a window, as rising indices, with the step and the slot of each."""
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    sensor: str
-    table: ShardTable
-    members: np.ndarray
-    """The rows of `table` that belong to this source."""
-    share: float
-    """Of each batch."""
-
-    def shard(self, index: int) -> ShardInfo:
-        return self.table[self.members[index]]
-
-    def column(self, name: str) -> np.ndarray:
-        return self.table.rows[name][self.members]
-
-    @property
-    def samples(self) -> int:
-        return int(self.column("samples").sum())
-
-    @property
-    def layers(self) -> set[str]:
-        kinds = np.unique(self.column("kind"))
-        return {layer for kind in kinds for layer in self.table.kinds[kind][1]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,65 +44,6 @@ class Visit:
     indices: np.ndarray
     steps: np.ndarray
     slots: np.ndarray
-
-
-def _sensor_weights(
-    manifest: Manifest, sizes: dict[str, int], config: DataConfig
-) -> dict[str, float]:
-    if config.weights is None:
-        weights = {name: size ** (1 - config.balance) for name, size in sizes.items()}
-        several = {name for name in sizes if manifest.sensors[name].channels > 1}
-        if (share := config.multichannel_share) and 0 < len(several) < len(sizes):
-            for group, part in ((several, share), (sizes.keys() - several, 1 - share)):
-                total = sum(weights[name] for name in sorted(group))
-                weights |= {name: part * weights[name] / total for name in group}
-        return weights
-    for name in config.weights:
-        if name not in sizes:
-            raise ConfigError(
-                f"data.weights: the data has no sensor '{name}'. {suggest(name, sizes)}"
-            )
-    if unnamed := sorted(sizes.keys() - config.weights.keys()):
-        raise ConfigError(
-            f"data.weights: no weight for {', '.join(unnamed)}. Give one, or 0 to leave it out."
-        )
-    return config.weights
-
-
-def _sources(manifest: Manifest, config: DataConfig) -> list[Source]:
-    table, wanted = manifest.table, config.labelled_share
-    kinds: dict[tuple[str, bool], list[int]] = defaultdict(list)
-    for kind, (sensor, layers) in enumerate(table.kinds):
-        is_labelled = any(layer in LABEL_LAYERS for layer in layers)
-        kinds[sensor, wanted is not None and is_labelled].append(kind)
-    groups = {key: np.flatnonzero(np.isin(table.rows["kind"], own)) for key, own in kinds.items()}
-    counts = {key: int(table.rows["samples"][rows].sum()) for key, rows in groups.items()}
-    sizes: dict[str, int] = defaultdict(int)
-    for (sensor, _), count in counts.items():
-        sizes[sensor] += count
-    weights = _sensor_weights(manifest, sizes, config)
-    groups = {key: rows for key, rows in groups.items() if weights[key[0]] > 0}
-    if not groups:
-        raise ConfigError(
-            "data.weights: every sensor has weight 0, so there is nothing to train on."
-        )
-    mass = {
-        (sensor, labelled): weights[sensor] * counts[sensor, labelled] / sizes[sensor]
-        for sensor, labelled in sorted(groups)
-    }
-    totals = {flag: sum(m for (_, f), m in mass.items() if f == flag) for flag in (False, True)}
-    if wanted and not totals[True]:
-        raise ConfigError(
-            f"data.labelled_share is {wanted}, but no sample has a mask or heights. "
-            "Ingest with --masks or --heights."
-        )
-    labelled_share = (wanted or 0.0) if totals[False] else 1.0
-    parts = {True: labelled_share, False: 1 - labelled_share}
-    return [
-        Source(sensor, table, groups[sensor, flag], parts[flag] * m / totals[flag])
-        for (sensor, flag), m in mass.items()
-        if parts[flag] > 0
-    ]
 
 
 def worker_slots(batch: int, rank: int, workers: int, passes: int = 1) -> range:
@@ -151,6 +66,8 @@ def _mixed(values: np.ndarray) -> np.ndarray:
 
 
 class Plan:
+    """`drawn` is the number of samples in the whole run, which `data.max_repeats` needs."""
+
     def __init__(
         self,
         manifest: Manifest,
@@ -159,12 +76,14 @@ class Plan:
         seed: int,
         version: int = PLAN_VERSION,
         passes: int = 1,
+        drawn: float | None = None,
     ) -> None:
-        self.sources = _sources(manifest, config)
+        self.sources = mix_sources(manifest, config, drawn)
         self.batch, self.seed, self.passes = batch, seed, passes
-        self.patches_per_tile = config.patches_per_tile
+        self.patches_per_tile = max(source.patches_per_tile for source in self.sources)
+        """The most of any source."""
         is_large = version > 1 and batch > _SMALL_BATCH
-        self._deals_own_slots = is_large or config.patches_per_tile > 1
+        self._deals_own_slots = is_large or self.patches_per_tile > 1
         self.windows = [
             config.shuffle_shards
             or (
@@ -205,7 +124,7 @@ class Plan:
 
     def _windows(self, source: int, start: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Each window from position `start`: its first position, its shards and their patches."""
-        sizes = self.sources[source].column("samples") * self.patches_per_tile
+        sizes = self.sources[source].column("samples") * self.sources[source].patches_per_tile
         per_epoch, count = int(sizes.sum()), -(-len(sizes) // self.windows[source])
         for epoch in itertools.count(start // per_epoch):
             position = epoch * per_epoch
@@ -269,7 +188,7 @@ class Plan:
             bounds, visits = np.searchsorted(patches, offsets), []
             for index in np.flatnonzero(np.diff(bounds)):
                 at = slice(bounds[index], bounds[index + 1])
-                samples = (patches[at] - offsets[index]) // self.patches_per_tile
+                samples = (patches[at] - offsets[index]) // self.sources[source].patches_per_tile
                 visit = Visit(source, int(shards[index]), samples, steps[at], slots[at])
                 visits.append((int(visit.steps.min()), visit))
             yield from sorted(visits, key=itemgetter(0))

@@ -46,8 +46,9 @@ class Job:
     @cached_property
     def plan(self) -> Plan:
         train, data = self.recipe.train, self.recipe.data
+        drawn = (train.steps or 0) * train.batch or (train.epochs or 0) * self.manifest.samples
         return Plan(
-            self.manifest, data, train.batch, train.seed, self.plan_version, train.accumulate
+            self.manifest, data, train.batch, train.seed, self.plan_version, train.accumulate, drawn
         )
 
     @cached_property
@@ -90,6 +91,7 @@ class Job:
             classes=self.manifest.classes,
             class_pixels=tuple(sum(count.get(c, 0) for count in counts) for c in classes),
             range_axis=max(axes, key=axes.__getitem__, default=None),
+            steps=self.steps,
         )
 
     def training_data(self) -> TrainingData:

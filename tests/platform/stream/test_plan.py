@@ -160,3 +160,28 @@ def test_a_manifest_travels_in_columns_and_gives_back_its_shards():
     last = ShardInfo(path="é/0", sensor="é", samples=5, bytes=1, sha256="", layers=("mask",))
     assert copy.shards[-1] == last and copy.shards[-1:] == (last,)
     assert Manifest.model_validate_json(manifest.model_dump_json()) == manifest
+
+
+@pytest.mark.parametrize(
+    ("drawn", "repeats"),
+    [(300, [10, 1, 0.1]), (3000, [20, 14, 1.4]), (12200, [20, 20, 10]), (55500, [50, 50, 50])],
+)
+def test_a_cap_on_repeats_gives_a_small_sensors_share_to_the_others(drawn, repeats):
+    manifest = manifest_of({"a": [10], "b": [100], "c": [1000]})
+    sources = Plan(manifest, DataConfig(balance=1, max_repeats=20), 8, 0, drawn=drawn).sources
+    assert [s.share * drawn / s.samples for s in sources] == pytest.approx(repeats)
+
+
+def test_each_sensors_tiles_give_as_many_patches_as_cover_them():
+    manifest = manifest_of({"chips": [16] * 2, "tiles": [16] * 2})
+    for name, shape in (("chips", "20×40"), ("tiles", "128×64")):
+        statistics = {"shapes": {shape: 32}}
+        manifest.sensors[name] = manifest.sensors[name].model_copy(
+            update={"statistics": statistics}
+        )
+    plan = Plan(manifest, DataConfig(patch=64, tile_coverage=2, shuffle_shards=2), 4, 0)
+    assert [source.patches_per_tile for source in plan.sources] == [2, 4]
+    visits = list(plan.visits(range(64)))
+    assert Counter(visit.source for visit in visits) == {0: 4, 1: 2}
+    for visit in visits:
+        assert np.bincount(visit.indices).tolist() == [(2, 4)[visit.source]] * 16
