@@ -20,6 +20,11 @@ RECIPES = {
         "method={views: {global_size: 16}, prototype_width: 8, prototypes: 8}",
     ),
     "safe general": ("safe-general-cpu", *TINY_GENERAL),
+    "public stem": (
+        "safe-general-cpu",
+        *TINY_GENERAL,
+        "method.network.public_stem=test_efficientnet",
+    ),
     "merlin": ("merlin-cpu", "method.network.width=8"),
     "despeckle-amplitude": ("despeckle-amplitude-cpu", "method.network.width=4"),
     "merlin-multitask": ("merlin-multitask-cpu",),
@@ -28,11 +33,11 @@ RECIPES = {
 }
 
 
-def replica_of(method, *overrides, state=None):
+def replica_of(method, *overrides, state=None, device="cpu"):
     name, *tiny = RECIPES[method]
     recipe = load_recipe(name, [*tiny, "train.batch=8", *overrides])
     torch.manual_seed(0)
-    return Replica(build_method(recipe.method, DATA), recipe, 10, torch.device("cpu"), state)
+    return Replica(build_method(recipe.method, DATA), recipe, 10, torch.device(device), state)
 
 
 def channels_of(replica):

@@ -1,6 +1,7 @@
 """Runs cases on two gloo workers in one go, since starting them takes seconds."""
 
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -11,6 +12,7 @@ from sarforge.core.distributed import all_mean, rank, world_size
 from sarforge_platform.stream.plan import worker_slots
 from sarforge_platform.train.replica import whole
 from support.methods import RECIPES, channels_of, global_batch, replica_of
+from support.sync_kernels import sync_kernels
 
 CASES = {
     **{method: (method,) for method in RECIPES},
@@ -21,6 +23,8 @@ CASES = {
     "activation checkpointing": ("safe", "cluster.activation_checkpointing=true"),
     "fsdp": ("safe", "cluster.fsdp=true"),
     "fsdp multitask": ("merlin-multitask", "cluster.fsdp=true"),
+    "sharded stem": ("public stem", "cluster={fsdp: true, activation_checkpointing: true}"),
+    "sync kernels": ("public stem", "train.batch=7"),
 }
 
 
@@ -56,8 +60,14 @@ def second_step(arguments, first_steps):
     return {
         "scalars": {n: all_mean(s) for n, s in scalars.items()},
         "gradients": gradients,
+        "buffers": {n: b.clone() for n, b in replica.method.named_buffers()},
         "state": replica.state(),
     }
+
+
+def second_step_of(case, first_steps):
+    with sync_kernels() if case == "sync kernels" else nullcontext():
+        return second_step(CASES[case], first_steps)
 
 
 def first_step(method):
@@ -72,8 +82,5 @@ if __name__ == "__main__":
     dist.init_process_group(
         "gloo", init_method=(folder / "group").as_uri(), rank=index, world_size=2
     )
-    torch.save(
-        {case: second_step(arguments, first_steps) for case, arguments in CASES.items()},
-        folder / f"{index}.pt",
-    )
+    torch.save({case: second_step_of(case, first_steps) for case in CASES}, folder / f"{index}.pt")
     dist.destroy_process_group()

@@ -1,27 +1,29 @@
 """One worker's copy of a method and its optimiser. Devices, precision and parallelism live here."""
 
 import inspect
+import logging
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.checkpoint import checkpoint
 
 from sarforge.core.distributed import batch_shares, worker_weight, world_size
 from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.methods.base import Losses, Method
+from sarforge.nets.layers.batch_norm import use_global_batch_norm
 from sarforge_platform.recipe import ClusterConfig, Recipe
 from sarforge_platform.stream.plan import worker_slots
+from sarforge_platform.train.blocks import checkpoint_activations, find_blocks
 from sarforge_platform.train.optimiser import build_optimiser, learning_rate, weight_decay
 
 _WEIGHTS, _OPTIMISER = "weights/", "optimiser/"
 _MAX_GRAPHS = 64
+logger = logging.getLogger(__name__)
 
 
 class _Objective(nn.Module):
@@ -48,11 +50,31 @@ def whole(tensor: Tensor) -> Tensor:
 
 
 def check_parallelism(method: Method, cluster: ClusterConfig) -> None:
+    """Refuse the options that a method cannot have, and warn of what workers cannot share."""
     for key in ("fsdp", "activation_checkpointing"):
-        if getattr(cluster, key) and not method.blocks():
+        if getattr(cluster, key) and not find_blocks(method):
             raise ConfigError(
                 f"cluster.{key} needs a network made of blocks, such as a ViT. Unset it."
             )
+    local = [n for n in use_global_batch_norm(method) if method.get_submodule(n).training]
+    if local and cluster.workers > 1:
+        logger.warning(
+            "%s is a batch norm of an unknown kind, as are %d more. Each worker normalises by its "
+            "own samples, and the model gets the first worker's statistics. Use torch's BatchNorm.",
+            *(local[0], len(local) - 1),
+        )
+
+
+def _start_training(method: Method) -> None:
+    """`method.train()`, except for its frozen parts that it has itself put in eval mode."""
+    frozen = [
+        part
+        for part in method.modules()
+        if not part.training and {p.requires_grad for p in part.parameters()} == {False}
+    ]
+    method.train()
+    for part in frozen:
+        part.eval()
 
 
 class Replica:
@@ -69,7 +91,10 @@ class Replica:
         self.method, self.recipe, self.steps, self.device = method, recipe, steps, device
         if state is not None:
             method.load_state_dict(_under(_WEIGHTS, state))
-        self._objective = self._distribute(_Objective(method.to(device).train()))
+        _start_training(method)
+        if world_size() > 1:
+            use_global_batch_norm(method)
+        self._objective = self._distribute(_Objective(method))
         self.optimiser = build_optimiser(method)
         if state is not None:
             self._load_optimiser(_under(_OPTIMISER, state))
@@ -80,24 +105,26 @@ class Replica:
         self._bf16 = precision == "bfloat16" or (precision == "auto" and has_bf16)
 
     def _distribute(self, objective: _Objective) -> nn.Module:
-        cluster, blocks = self.recipe.cluster, self.method.blocks()
-        if cluster.activation_checkpointing:
-            for block in blocks:
-                block.forward = partial(checkpoint, block.forward, use_reentrant=False)
+        cluster, blocks = self.recipe.cluster, find_blocks(self.method)
         if cluster.compile:
             # Each view size, branch and mode is a graph of the one function that all blocks share.
             torch.compiler.config.recompile_limit = _MAX_GRAPHS
-            for module in blocks or [objective]:
+        for module in blocks or [objective]:
+            if cluster.activation_checkpointing:
+                checkpoint_activations(module, cluster.compile)
+            elif cluster.compile:
                 module.compile()
-        if not dist.is_initialized() or (dist.get_world_size() == 1 and not cluster.fsdp):
-            return objective
-        if cluster.fsdp:
+        if cluster.fsdp and dist.is_initialized():
             from torch.distributed.device_mesh import init_device_mesh
             from torch.distributed.fsdp import fully_shard
 
             mesh = init_device_mesh(self.device.type, (dist.get_world_size(),))
+            # FSDP moves each unit to the device as it shards it, so no GPU holds the whole model.
             for module in (*blocks, objective):
                 fully_shard(module, mesh=mesh, reshard_after_forward=True)
+            return objective
+        objective.to(self.device)
+        if world_size() == 1:
             return objective
         options: dict[str, Any] = {"find_unused_parameters": self.method.has_idle_parameters}
         # Buffers are equal on all workers. Newer releases of torch have renamed this option.
