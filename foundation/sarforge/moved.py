@@ -39,6 +39,7 @@ MODULES = {
     "sarforge.io.hdf5_file": "sarforge.io.containers.hdf5_file",
     "sarforge.io.interpret": "sarforge.io.pixels.interpret",
     "sarforge.io.markup": "sarforge.io.containers.markup",
+    "sarforge.io.pixels.values": "sarforge.io.values",
     "sarforge.io.readers.capella": "sarforge.io.missions.capella",
     "sarforge.io.readers.cosmo": "sarforge.io.missions.cosmo",
     "sarforge.io.readers.iceye": "sarforge.io.missions.iceye",
@@ -138,6 +139,10 @@ NAMES = {
     "sarforge.inference.scenes:scene_of": "sarforge.data.preprocess:scene_of",
     "sarforge_platform.train.loop:Host": "sarforge_platform.train.loop:WorkerContext",
     "sarforge.draws:Draws": "sarforge.core.rng:SampleRng",
+    **{
+        f"sarforge_eval.probes.controls:{name}": f"sarforge_eval.probes.imagenet_maps:{name}"
+        for name in ("ImageNetMaps", "IMAGENET_SIDE")
+    },
 }
 """Names that were changed, or that went elsewhere than the rest of their module."""
 

@@ -1,5 +1,6 @@
 """The controls that need no SAR model, the few-pixel protocol, and paired differences."""
 
+import huggingface_hub.constants
 import numpy as np
 import pytest
 import torch
@@ -22,6 +23,16 @@ def scenes(tmp_path):
 @pytest.fixture
 def stand_in(monkeypatch):
     monkeypatch.setenv(controls.IMAGENET_VARIABLE, "timm:test_resnet:random")
+    monkeypatch.setenv(controls.DINOV2_VARIABLE, "timm:test_vit:random")
+
+
+@pytest.fixture
+def no_weights(monkeypatch, tmp_path):
+    monkeypatch.delenv(controls.IMAGENET_VARIABLE)
+    monkeypatch.delenv(controls.DINOV2_VARIABLE)
+    monkeypatch.setattr(controls, "find_spec", lambda _: None)
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
 
 
 def test_pixel_statistics_are_the_local_mean_and_deviation():
@@ -66,7 +77,7 @@ def test_a_paired_spread_leaves_out_what_the_draws_share():
 
 
 @pytest.mark.usefixtures("stand_in")
-def test_imagenet_joins_every_kind_of_probe_where_it_is_at_hand(scenes, tmp_path):
+def test_public_controls_join_every_kind_of_probe_where_they_are_at_hand(scenes, tmp_path):
     write_split_chips(tmp_path / "chips")
     quick = {"heads": "linear", "fractions": 1, "steps": 2}
     for kind, data, settings in (
@@ -75,12 +86,28 @@ def test_imagenet_joins_every_kind_of_probe_where_it_is_at_hand(scenes, tmp_path
         ("height", scenes, quick),
     ):
         outcome = evaluate(kind, tiny_model(), data, **settings)
-        for control in ("imagenet", "statistics"):
+        for control in ("imagenet", "dinov2", "statistics"):
             (row,) = rows_of(outcome, control)
             assert np.isfinite(row["difference"])
 
 
-def test_asking_for_imagenet_without_its_weights_says_how_to_get_them(scenes, monkeypatch):
-    monkeypatch.setattr(controls, "imagenet_source", lambda: None)
-    with pytest.raises(ConfigError, match="pip install"):
+@pytest.mark.usefixtures("no_weights")
+def test_asking_for_imagenet_without_its_weights_says_how_to_get_them(scenes):
+    with pytest.raises(ConfigError, match=r"hf download.*SARFORGE_IMAGENET"):
         evaluate("sparse", tiny_model(), scenes, controls="imagenet")
+
+
+@pytest.mark.usefixtures("no_weights")
+def test_default_controls_download_nothing_and_say_what_is_missing(scenes, monkeypatch, caplog):
+    monkeypatch.setattr(huggingface_hub, "hf_hub_url", lambda *_, **__: pytest.fail("went online"))
+    controls._say_how_to_get.cache_clear()
+    with caplog.at_level("INFO", "sarforge_eval"):
+        outcome = evaluate("sparse", tiny_model(), scenes, shots=5, draws=1)
+    assert {row["features"] for row in outcome.result.results} == {"model", "statistics", "random"}
+    assert "models pull hf:facebook/dinov2-small" in caplog.text
+
+
+def test_joined_groups_of_features_share_the_norm_equally():
+    factors = controls.equal_shares([1536, 10])
+    assert (factors[:1536] ** 2).sum() == pytest.approx((factors[1536:] ** 2).sum())
+    assert (factors**2).mean() == pytest.approx(1)

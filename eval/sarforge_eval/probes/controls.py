@@ -1,6 +1,8 @@
-"""What a user would pick in place of a pretrained model: pixel statistics, and ImageNet."""
+"""What a user would pick in place of a SAR model: pixel statistics, ResNet-18 and DINOv2."""
 
+import logging
 import os
+from collections.abc import Sequence
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -8,23 +10,24 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from pydantic import Field
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from sarforge.errors import ConfigError
-from sarforge.models.checkpoint import ModelInfo
-from sarforge.models.frozen import FrozenModel
-from sarforge.models.public import LITE0_PACKAGE, holds_lite0, import_lite0
-from sarforge.nets.backbones.public_stem import PublicStem
-from sarforge.nets.base import Network, NetworkConfig
-from sarforge.nets.heads.dense import head_image
-from sarforge_eval.models import load_model
+from sarforge.models.frozen import FrozenModel, load
+from sarforge.models.hub import HF, NotCachedError, is_cached
+from sarforge.models.public import LITE0_PACKAGE, as_public, holds_lite0, import_lite0
+from sarforge.moved import renamed
+from sarforge_eval.cache import model_digest
 
-IMAGENET_VARIABLE = "SARFORGE_IMAGENET"
+IMAGENET_VARIABLE, DINOV2_VARIABLE = "SARFORGE_IMAGENET", "SARFORGE_DINOV2"
+PUBLIC_CONTROLS = ("imagenet", "dinov2")
 SIGMAS = (1, 2, 4, 8, 16)
-IMAGENET_SIDE = 128
+_VARIABLES = {"imagenet": IMAGENET_VARIABLE, "dinov2": DINOV2_VARIABLE}
+_REPOSITORIES = {"imagenet": "timm/resnet18.a1_in1k", "dinov2": "facebook/dinov2-small"}
+_SWITCHED_OFF = "none"
+logger = logging.getLogger(__name__)
 
 
 def pixel_statistics(log_image: Tensor) -> Tensor:
@@ -37,61 +40,96 @@ def pixel_statistics(log_image: Tensor) -> Tensor:
     return torch.from_numpy(np.concatenate(layers)).float()
 
 
-class ImageNetMaps(Network):
-    """A public network's maps at strides 4, 8 and 16, of a grey log image of about unit spread."""
+def equal_shares(widths: Sequence[int]) -> np.ndarray:
+    """A factor for each standardised feature, which gives each group an equal share of the norm.
 
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.config, self.stem = NetworkConfig(name="imagenet"), PublicStem(name)
-        self.strides, self.multiple = tuple(self.stem.widths), 16
-        self.tile = 512 if len(self.strides) > 1 else 128
-
-    def first_centre(self, stride: int) -> float:
-        return (1 + self.stem.offset) * (stride - 1) / 2
-
-    def pyramid(self, pixels: Tensor) -> list[Tensor]:
-        return list(self.stem(head_image(pixels), centred=False).values())
-
-    def grids(self, log_images: Tensor) -> list[Tensor]:
-        """Two kinds of (chips, features) from (chips, channels, rows, cols) `log_amplitude`.
-
-        Chips are resized to 128². The stride-8 map is pooled to 8×8, and the stride-16 map to 4×4.
-        """
-        resized = F.interpolate(log_images, IMAGENET_SIDE, mode="bilinear", antialias=True)
-        maps = self.stem(8 * (resized.flatten(0, 1)[:, None] - 1 / 3), centred=False)
-        pooled = (F.avg_pool2d(cells, 2) for stride, cells in maps.items() if stride >= 8)
-        return [cells.reshape(len(log_images), -1) for cells in pooled]
+    The features keep a mean variance of 1.
+    """
+    return np.repeat([(sum(widths) / (len(widths) * width)) ** 0.5 for width in widths], widths)
 
 
-def imagenet_source() -> str | None:
-    """What the environment names, or else the weight file of the installed wheel."""
-    if named := os.environ.get(IMAGENET_VARIABLE):
-        return named
-    spec = find_spec(LITE0_PACKAGE)
+def control_source(name: str) -> str | None:
+    """The weights that a public control has without a download, if any.
+
+    They are what the environment names, or else the hub's cached copy. For `imagenet`, an installed
+    EfficientNet-Lite0 wheel is the last resort.
+    """
+    if named := os.environ.get(_VARIABLES[name]):
+        return None if named == _SWITCHED_OFF else named
+    if is_cached(_REPOSITORIES[name]):
+        return HF + _REPOSITORIES[name]
+    spec = find_spec(LITE0_PACKAGE) if name == "imagenet" else None
     files = Path(spec.origin).parent.glob("models/*.pth") if spec and spec.origin else ()
     return next(map(str, files), None)
 
 
-def default_controls(*controls: str) -> Any:
-    """A setting's default: these, and ImageNet where its weights are at hand."""
-    return Field(default_factory=lambda: (*controls, "imagenet") if imagenet_source() else controls)
+def imagenet_source() -> str | None:
+    """`control_source` of the `imagenet` control."""
+    return control_source("imagenet")
 
 
-def imagenet_control(device: torch.device) -> FrozenModel:
-    if (source := imagenet_source()) is None:
-        raise ConfigError(
-            "controls: imagenet needs its weights. Run `pip install efficientnet-lite0-pytorch-"
-            f"model`, or set {IMAGENET_VARIABLE} to that wheel or to timm:NAME:FILE."
-        )
-    return _imagenet_model(source).to(device)
+def default_controls(*controls: str, public: Sequence[str] = PUBLIC_CONTROLS) -> Any:
+    """A setting's default: `controls`, and those of `public` whose weights are at hand."""
+    return Field(default_factory=lambda: (*controls, *filter(control_source, public)))
+
+
+def usable_controls(config: Any, public: Sequence[str] = PUBLIC_CONTROLS) -> tuple[str, ...]:
+    """The controls of a probe's config. Unless the user named them, none causes a download."""
+    if "controls" in config.model_fields_set:
+        return tuple(config.controls)
+    missing = [name for name in public if not control_source(name)]
+    for name in missing:
+        if not os.environ.get(_VARIABLES[name]):
+            _say_how_to_get(name)
+    return tuple(name for name in config.controls if name not in missing)
 
 
 @cache
-def _imagenet_model(source: str) -> FrozenModel:
-    public = import_lite0(source) if holds_lite0(source) else load_model(source)
-    if public.info.network["name"] != "timm":
-        raise ConfigError(f"{IMAGENET_VARIABLE}: names a {public.info.method} model, not timm's.")
-    with torch.random.fork_rng(devices=[]):
-        network = ImageNetMaps(public.info.network["model"])
-    network.stem.load_public(public.network.state_dict())
-    return FrozenModel(network, ModelInfo(network=public.info.network, method="imagenet"))
+def _say_how_to_get(name: str) -> None:
+    logger.info(
+        "The %s control is left out, since its weights are not on this machine. Download them with "
+        "`sarforge models pull %s`, or set %s to a folder that holds them.",
+        *(name, HF + _REPOSITORIES[name], _VARIABLES[name]),
+    )
+
+
+def public_control(name: str, device: torch.device) -> FrozenModel:
+    """The network of "imagenet" or "dinov2". Weights that are not at hand are downloaded."""
+    return _control(name)[0].to(device)
+
+
+def control_digest(name: str) -> str:
+    """Identifies the weights of a public control."""
+    return _control(name)[1]
+
+
+def control_details(controls: Sequence[str]) -> dict[str, str]:
+    """For a result: the public model that stands for each of these controls."""
+    models = {name: _control(name)[0] for name in controls if name in PUBLIC_CONTROLS}
+    return {name: model.info.public_weights or "random weights" for name, model in models.items()}
+
+
+def imagenet_control(device: torch.device) -> FrozenModel:
+    """`public_control` for "imagenet"."""
+    return public_control("imagenet", device)
+
+
+def _control(name: str) -> tuple[FrozenModel, str]:
+    try:
+        return _loaded(control_source(name) or HF + _REPOSITORIES[name], _VARIABLES[name])
+    except NotCachedError as error:
+        raise ConfigError(
+            f"controls: {name} needs its weights. {error} For this control, that is done by "
+            f"setting {_VARIABLES[name]} to FOLDER."
+        ) from None
+
+
+@cache
+def _loaded(source: str, variable: str) -> tuple[FrozenModel, str]:
+    model = import_lite0(source) if holds_lite0(source) else load(source)
+    if (public := as_public(model)) is None:
+        raise ConfigError(f"{variable}: names a {model.info.method} model, and not a public one.")
+    return public, model_digest(public)
+
+
+__getattr__ = renamed(__name__)

@@ -11,6 +11,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
+from sarforge.data.nearest_level import MAX_GROUND_DB as MAX_GROUND_DB
+from sarforge.data.nearest_level import nearest_level
 from sarforge.errors import ConfigError, suggest
 from sarforge.signal.level import LevelSum
 
@@ -18,8 +20,6 @@ T = TypeVar("T")
 LevelRequest = float | str | None
 """An amplitude; a training sensor's name; "training", "pooled" or "own"; or None for "auto"."""
 LEVEL_WORDS = ("auto", "training", "pooled", "own")
-MAX_GROUND_DB = 20.0
-"""Land cover can move an image's level by nearly this much. More means another gain."""
 GAIN_GAP = 20.0
 """Amplitude ratio (26 dB) that land cover does not explain if no image lies in between."""
 _DOUBTFUL_DB, _SAME_DB = 6.0, 3.0
@@ -40,6 +40,7 @@ class Level:
 
 
 def decibels(ratio: float) -> float:
+    """Of a ratio of amplitudes."""
     return 20 * math.log10(ratio)
 
 
@@ -100,6 +101,20 @@ class LevelRule:
             raise ConfigError(f"--level: a level is a positive amplitude, not {request}.")
         return None if request is None else Level(float(request), "given")
 
+    def options(
+        self, request: LevelRequest, sensor: str | None = None
+    ) -> tuple[Mapping[str, float], bool]:
+        """The levels that an image may take by name, and whether it takes the nearest however far
+        that is. `nearest_level` chooses among them.
+        """
+        if level := self.given(request):
+            return {str(request): level.value}, True
+        if request in ("pooled", "own"):
+            return {}, False
+        named = {n: v for n, v in self.sensors.items() if sensor and same_sensor(n, sensor)}
+        is_fixed = request == "training"
+        return named or (self.sensors if is_fixed else self.candidates), is_fixed
+
     def choose(
         self, request: LevelRequest, totals: Sequence[LevelSum], sensor: str | None = None
     ) -> Level:
@@ -110,15 +125,13 @@ class LevelRule:
         source: Literal["own", "pooled"] = "own" if len(totals) == 1 else "pooled"
         if request in ("pooled", "own"):
             return Level(total.level, source)
-        named = {n: v for n, v in self.sensors.items() if sensor and same_sensor(n, sensor)}
-        known = named or (self.sensors if request == "training" else self.candidates)
+        known, however_far = self.options(request, sensor)
         offsets = {n: decibels(total.level / v) if total.pixels else 0 for n, v in known.items()}
         nearest = sorted(offsets, key=lambda name: abs(offsets[name]))
-        near = [name for name in nearest if abs(offsets[name]) <= MAX_GROUND_DB]
-        if request == "training":
-            return Level(known[nearest[0]], "training")
-        if near:
-            return Level(known[near[0]], "training", _doubt(near, offsets))
+        own = total.level if total.pixels else next(iter(known.values()), total.level)
+        value, is_known = nearest_level(own, known.values(), however_far)
+        if is_known:
+            return Level(value, "training", "" if however_far else _warning(nearest, offsets))
         cause = "The input's gain is not known to be that of a training sensor"
         if nearest:
             cause = (
@@ -152,8 +165,9 @@ class LevelRule:
         return [levels[index] for index in range(len(totals))]
 
 
-def _doubt(near: Sequence[str], offsets: Mapping[str, float]) -> str:
-    name, offset = near[0], offsets[near[0]]
+def _warning(nearest: Sequence[str], offsets: Mapping[str, float]) -> str:
+    name, offset = nearest[0], offsets[nearest[0]]
+    near = [other for other in nearest if abs(offsets[other]) <= MAX_GROUND_DB]
     if rivals := [other for other in near if abs(offsets[other] - offset) > _SAME_DB]:
         return (
             f"The input is taken to have the gain of the training sensor '{name}', but could as "

@@ -44,7 +44,7 @@ class ScaleRule:
     sizes: tuple[float | None, ...] = ()
     """The pixel size of each training sensor; None where it is not known."""
 
-    def doubt(self, spacing: Spacing) -> str:
+    def warning(self, spacing: Spacing) -> str:
         """A warning if the spacing is far from every training sensor's, and otherwise nothing."""
         size = pixel_size(spacing)
         if not size or not self.sizes or not all(is_far(size, known) for known in self.sizes):
@@ -54,3 +54,5 @@ class ScaleRule:
             f"Pixels of {size:.3g} m are far from the scale the model learned, {nearest:.3g} m. "
             f"Resample detected images with --spacing {nearest:.3g} (spacing= in Python)."
         )
+
+    doubt = warning

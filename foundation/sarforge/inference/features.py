@@ -18,7 +18,8 @@ from sarforge.nets.heads.dense import STRIDE as STRIDE
 
 MARGIN = 16
 """Reflected pixels around what a head reads. Near zero padding, features describe the padding."""
-_PIXELS_PER_BATCH = 2**17
+_PIXELS_PER_BATCH = {"cpu": 2**17}
+_GPU_PIXELS_PER_BATCH = 2**21
 
 
 def _reflected(pixels: Tensor, axis: int, places: Tensor) -> Tensor:
@@ -77,6 +78,11 @@ def network_input(network: Network, pixels: np.ndarray) -> Tensor:
     return reflect_padded(as_batch(network, image[None]), network.multiple)
 
 
+def _is_recorded() -> bool:
+    """True while a graph is being recorded, which must not branch on the image's size."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def on_grid(
     maps: Tensor, stride: int, wanted: int, shape: Sequence[int], first_centre: float | None = None
 ) -> Tensor:
@@ -91,7 +97,12 @@ def on_grid(
         centre, stride = centre + (factor - 1) * stride / 2, factor * stride
     shift = ((wanted - 1) / 2 - centre) / stride
     for axis, size in zip((2, 3), shape, strict=True):
-        cells = torch.arange((size + wanted - 1) // wanted, device=maps.device)
+        count = (size + wanted - 1) // wanted
+        is_slice = stride == wanted and shift >= 0 and not shift % 1
+        if is_slice and not _is_recorded() and shift + count <= maps.shape[axis]:
+            maps = maps.narrow(axis, int(shift), count)
+            continue
+        cells = torch.arange(count, device=maps.device)
         places = (cells * (wanted / stride) + shift).clamp_min(0)
         before = places.long()
         last = torch.full_like(before, maps.shape[axis] - 1)
@@ -163,7 +174,8 @@ def tiled_pyramid(
     tiles = _tiles(pixels, counts, steps, margin)
     if torch.compiler.is_compiling():
         return list(map(joined, maps_of(tiles), strides))
-    groups = map(maps_of, tiles.split(max(1, _PIXELS_PER_BATCH // tiles[0, 0].numel())))
+    most_pixels = _PIXELS_PER_BATCH.get(device.type, _GPU_PIXELS_PER_BATCH)
+    groups = map(maps_of, tiles.split(max(1, most_pixels // tiles[0, 0].numel())))
     return list(map(joined, map(torch.cat, zip(*groups, strict=True)), strides))
 
 

@@ -16,7 +16,7 @@ from sarforge.inference.features import aligned_maps, as_batch, passes, takes_ch
 from sarforge.io.image import as_image
 from sarforge.models.frozen import FrozenModel, Image, load
 from sarforge.models.input_layer import InputLayer
-from sarforge.nets.layers.batch_norm import GlobalBatchNorm
+from sarforge.nets.layers.batch_norm import use_local_batch_norm
 
 _TRIAL_SIDE = 32
 
@@ -25,8 +25,9 @@ class Backbone(nn.Module):
     """Takes a batch of linear pixels, and returns a list of feature maps from fine to coarse.
 
     Make one with `sarforge.backbone`. The model's preprocessing is inside, so the maps are those
-    of `FrozenModel.features`. Every parameter helps to compute them: the weights of heads and
-    necks are kept as buffers, which optimisers and DistributedDataParallel do not train.
+    of `FrozenModel.features`, though it never tiles. Every parameter helps to compute them: the
+    weights of heads and necks are kept as buffers, which optimisers and DistributedDataParallel do
+    not train.
     """
 
     feature_info: FeatureInfo
@@ -71,7 +72,7 @@ class Backbone(nn.Module):
             for depth, stride in zip(self._trace(), strides, strict=True)
         ]
         self.feature_info = FeatureInfo(maps, self.out_indices)
-        _use_local_batch_norm(self.network)
+        use_local_batch_norm(self.network)
         self.eval()
 
     @torch.enable_grad()
@@ -105,9 +106,18 @@ class Backbone(nn.Module):
         """
         preprocessor = self.input_layer.preprocessor
         ordered = preprocessor.ordered(as_image(image)).oriented()
-        preprocessor.warn(preprocessor.scale.doubt(ordered.spacing), ordered.source)
+        preprocessor.warn(preprocessor.scale.warning(ordered.spacing), ordered.source)
         valid = ordered.validity()
         return torch.from_numpy(np.where(valid, ordered.linear(valid), np.nan))
+
+    def level_of(self, image: Image) -> float:
+        """Return the level that `FrozenModel` gives an image, to pass to `forward`.
+
+        A tensor does not name its sensor, so `forward` alone goes only by the pixels' gain.
+        """
+        preprocessor = self.input_layer.preprocessor
+        ordered = preprocessor.ordered(as_image(image))
+        return preprocessor.levels_of([ordered], self.input_layer.request)[0].value
 
     def forward(self, pixels: Tensor, level: LevelRequest | Tensor = None) -> list[Tensor]:
         """Compute the feature maps of a batch.
@@ -149,18 +159,6 @@ class Backbone(nn.Module):
         return apart.flatten(1, 2) if self.concat else apart.mean(1)
 
 
-def _use_local_batch_norm(network: nn.Module) -> None:
-    """Put torch's own batch norm in place of the trainer's, which waits for every other rank."""
-    for parent in list(network.modules()):
-        for name, child in parent.named_children():
-            # Those of a neck, which take vectors, have no parameters left and are never run.
-            if isinstance(child, GlobalBatchNorm) and (not child.affine or [*child.parameters()]):
-                local = nn.BatchNorm2d(child.num_features, child.eps, child.momentum, child.affine)
-                for key, value in child.state_dict(keep_vars=True).items():
-                    setattr(local, key, value)
-                setattr(parent, name, local)
-
-
 def backbone(
     ref: storage.Uri | FrozenModel,
     *,
@@ -174,7 +172,8 @@ def backbone(
     The module starts in eval mode. Call `train()` to let batch norm follow your data.
 
     Args:
-        ref: A checkpoint, a run, `name[@version]` in a registry, or a loaded model to copy.
+        ref: A checkpoint, a run, `name[@version]` in a registry, a public model such as
+            `hf:facebook/dinov2-small`, or a loaded model to copy.
         level: What pixels are divided by, as in `FrozenModel`. By default an image gets the
             training sensor's level if its gain fits that, and otherwise its own, with a warning.
         trainable: With False, the weights and the statistics of batch norm are frozen.

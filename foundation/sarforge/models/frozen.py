@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -15,12 +15,16 @@ from sarforge.data.levels import Level, LevelRequest, LevelRule
 from sarforge.data.preprocess import Preprocessor, measure, oriented, scene_of
 from sarforge.data.scale import ScaleRule, pixel_size
 from sarforge.data.tiling import Tiling, assembled
-from sarforge.errors import ModelError
+from sarforge.errors import ConfigError, ModelError, suggest
 from sarforge.inference import maps
-from sarforge.inference.features import aligned_maps, as_batch, network_input
+from sarforge.inference.batches import GPU_BATCH_PIXELS
+from sarforge.inference.features import as_batch, network_input
+from sarforge.inference.pyramid import blended_maps
+from sarforge.io.boxes import Boxes
 from sarforge.io.image import SarImage, as_image
 from sarforge.models.adapted import ChipModel
 from sarforge.models.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from sarforge.models.detector import Detector
 from sarforge.models.info import ModelInfo
 from sarforge.models.registry.references import public_ref, resolve
 from sarforge.nets import build_network
@@ -29,6 +33,7 @@ from sarforge.nets.base import CLASS_PROBABILITIES, Network
 Image = SarImage | np.ndarray
 Join = Literal["mean", "concat"]
 _PIXELS_PER_BATCH = 2**19
+_EMBEDDING_OPTIONS = {"pyramid-vit": ("extent", "layout", "texture", "orientations")}
 
 
 def preprocessor_of(network: Network, info: ModelInfo) -> Preprocessor:
@@ -96,6 +101,25 @@ class FrozenModel:
         control.preprocessor = self.preprocessor  # so that both see the same pixels
         return control
 
+    def with_embedding(self, **options: float) -> "FrozenModel":
+        """Return the same weights with other options of the embedding, which need no training.
+
+        A pyramid-vit has `extent`, `layout` and `texture`, which are the lengths of those parts,
+        and `orientations`. `extent=0` makes it blind to the size of a chip.
+        """
+        if not options:
+            return self
+        name = self.network.config.name
+        offered = _EMBEDDING_OPTIONS.get(name, ())
+        if unknown := [option for option in options if option not in offered]:
+            hint = suggest(unknown[0], offered) if offered else "It has none."
+            raise ConfigError(f"The embedding of a {name} has no option '{unknown[0]}'. {hint}")
+        with torch.random.fork_rng(devices=[]):
+            network = build_network(self.info.network | options, "embedding")
+        network.load_state_dict(self.network.state_dict())
+        info = self.info.model_copy(update={"network": network.config.model_dump(mode="json")})
+        return FrozenModel(network.to(self.device), info, self.fingerprints)
+
     @cached_property
     def preprocessor(self) -> Preprocessor:
         return preprocessor_of(self.network, self.info)
@@ -150,6 +174,8 @@ class FrozenModel:
         """
         if isinstance(self.network, ChipModel):
             return {CLASS_PROBABILITIES: self.classify([image], level)[0]}
+        if isinstance(self.network, Detector):
+            raise ModelError("This model finds boxes and predicts no maps. Call `detect`.")
         maps.check_predicts(self.network)
         image = self.preprocessor.ordered(as_image(image), for_maps=True)
         return self._tiled(image, self.network.outputs, level, tiling)
@@ -165,6 +191,22 @@ class FrozenModel:
         vectors = self.embed_many([network.cropped(as_image(chip)) for chip in chips], level)
         return network.classify(torch.from_numpy(vectors).to(self.device)).cpu().numpy()
 
+    def detect(
+        self, image: Image, level: LevelRequest = None, threshold: float | None = None
+    ) -> Boxes:
+        """Return the targets that a detector finds, by falling score, in the file's own pixels.
+
+        `threshold` is the least score. By default it is the one that was chosen on held-out data.
+        """
+        if not isinstance(network := self.network, Detector):
+            raise ModelError(
+                f"This {network.config.name} model finds no targets. "
+                "`sarforge adapt` fits a head that does, from labelled boxes."
+            )
+        image = self.preprocessor.ordered(as_image(image))
+        (chosen,) = self.preprocessor.levels_of([image], level)
+        return network.detect(image, chosen.value, threshold)
+
     def _tiled(
         self, image: SarImage, wanted: Sequence[str], level: LevelRequest, tiling: Tiling | None
     ) -> dict[str, np.ndarray]:
@@ -173,7 +215,7 @@ class FrozenModel:
         predictor = maps.network_predictor(self.network, outputs)
         (chosen,) = self.preprocessor.levels_of([image], level)
         blocks = maps.predict_scene(
-            scene, predictor, tiling or maps.default_tiling(outputs), chosen.value
+            scene, predictor, tiling or maps.default_tiling(outputs, self.network), chosen.value
         )
         return assembled(blocks, scene.shape[1:])
 
@@ -198,17 +240,17 @@ class FrozenModel:
         """(images, features) of pixels such as `levelled` gives."""
         waiting: dict[object, dict[int, Tensor]] = defaultdict(dict)
         vectors: dict[int, np.ndarray] = {}
+        most_pixels = _PIXELS_PER_BATCH if self.device.type == "cpu" else GPU_BATCH_PIXELS
 
         def compute(inputs: dict[int, Tensor]) -> None:
-            features = self.network.embed(torch.cat([*inputs.values()])).unflatten(
-                0, (len(inputs), -1)
-            )
+            batch = self.network.embed(torch.cat([*inputs.values()])).cpu()
+            features = batch.unflatten(0, (len(inputs), -1))
             vectors.update({i: _joined(f, join) for i, f in zip(inputs, features, strict=True)})
 
         for index, pixels in enumerate(map(self._embedding_input, images)):
             alike = waiting[key := (pixels.shape, pixels.dtype)]
             alike[index] = pixels
-            if len(alike) * pixels.numel() >= _PIXELS_PER_BATCH:
+            if len(alike) * pixels.numel() >= most_pixels:
                 compute(waiting.pop(key))
         for alike in waiting.values():
             compute(alike)
@@ -221,34 +263,35 @@ class FrozenModel:
         """Return a feature map for each of `network.strides`.
 
         Each is (features, ⌈rows / stride⌉, ⌈cols / stride⌉), in the file's axis order. Cell i
-        describes pixels stride·i to stride·(i + 1) − 1.
+        describes pixels stride·i to stride·(i + 1) − 1. An image of more than 512² pixels goes
+        through the network in overlapping tiles.
         """
         image = as_image(image)
-        pixels = torch.from_numpy(self.levelled(image, level)).to(self.device)
-        found = [
-            _joined(m, join)
-            for m in aligned_maps(self.network, as_batch(self.network, pixels[None]))
-        ]
+        pixels = torch.from_numpy(self.levelled(image, level))
+        found = blended_maps(self.network, pixels, partial(_joined, join=join))
         return [oriented(m, image) for m in found]
 
 
 def _joined(features: Tensor, join: Join) -> np.ndarray:
     """`features` has one row for each pass through the network."""
+    if join not in ("mean", "concat"):
+        raise ConfigError(f"join: is 'mean' or 'concat', and not '{join}'.")
     return (features.mean(0) if join == "mean" else features.flatten(0, 1)).cpu().numpy()
 
 
-def load(ref: storage.Uri, device: torch.device | str = "cpu") -> FrozenModel:
+def load(ref: storage.Uri, device: torch.device | str = "cpu", **embedding: float) -> FrozenModel:
     """Load a model, frozen and with its preprocessing.
 
     Args:
         ref: A checkpoint, a run (its final checkpoint), `name[@version]` in a registry, or a public
             model: `hf:OWNER/NAME`, `timm:NAME`, or a folder that holds one.
         device: Where to put it.
+        **embedding: Options of its embedding, such as `extent=0`. See `with_embedding`.
     """
     if public := public_ref(ref):
         from sarforge.models.public import load_public
 
-        return load_public(public).to(device)
+        return load_public(public).with_embedding(**embedding).to(device)
     uri = resolve(ref)
     checkpoint = read_checkpoint(uri)
     with torch.random.fork_rng(devices=[]):
@@ -259,4 +302,5 @@ def load(ref: storage.Uri, device: torch.device | str = "cpu") -> FrozenModel:
         raise ModelError(
             f"{storage.redact(uri)}: the weights do not fit the network that config.json describes."
         ) from None
-    return FrozenModel(network, checkpoint.info, checkpoint.fingerprints).to(device)
+    model = FrozenModel(network, checkpoint.info, checkpoint.fingerprints)
+    return model.with_embedding(**embedding).to(device)

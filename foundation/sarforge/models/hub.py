@@ -56,6 +56,14 @@ def hub_file(repository: str, name: str, download: bool = True) -> str:
         raise _failure(repository, name, error) from None
 
 
+def is_cached(repository: str) -> bool:
+    """True if the model loads without a download."""
+    try:
+        return all(hub_file(repository, name, download=False) for name in (CONFIG, WEIGHTS))
+    except NotCachedError:
+        return False
+
+
 def _failure(repository: str, name: str, error: Exception) -> ModelError:
     from huggingface_hub import errors
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from sarforge.data.levels import MAX_GROUND_DB, LevelRequest
+from sarforge.data.nearest_level import nearest_level
 from sarforge.data.preprocess import Preprocessor
 from sarforge.errors import ConfigError, DataError
 from sarforge.io.nodata import BORDER_RUN, MAX_AMPLITUDE, filled, zero_border
@@ -130,13 +131,8 @@ class InputLayer(nn.Module):
 
     def _known_levels(self, request: LevelRequest) -> tuple[tuple[float, ...], bool]:
         """The levels that an image may get, and whether it gets the nearest however far that is."""
-        rule = self.preprocessor.levels
-        if given := rule.given(request):
-            return (given.value,), True
-        if request in ("own", "pooled"):
-            return (), False
-        is_fixed = request == "training"
-        return tuple((rule.sensors if is_fixed else rule.candidates).values()), is_fixed
+        known, is_fixed = self.preprocessor.levels.options(request)
+        return tuple(known.values()), is_fixed
 
     @property
     def description(self) -> str:
@@ -159,9 +155,8 @@ class InputLayer(nn.Module):
                 raise ConfigError("level: give one positive amplitude, or one for each image.")
             return level.expand(shape)
         levels, is_fixed = self._known_levels(request)
-        known = torch.tensor(levels, dtype=torch.float32, device=amplitude.device)
         if is_fixed and len(levels) == 1:
-            return known.expand(shape)
+            return amplitude.new_full(shape, levels[0])
         if request == "pooled":
             return level_of(amplitude.flatten(0, 1)[None].double()).float().expand(shape)
         own = level_of(amplitude.double()).float()
@@ -169,11 +164,10 @@ class InputLayer(nn.Module):
             if request != "own":
                 self._warn("The model cannot tell an image's gain.")
             return own
-        offset_db, nearest = (20 * torch.log10(own.flatten(1) / known).abs()).min(1)
-        is_near = (offset_db <= MAX_GROUND_DB) | is_fixed
-        if _is_eager() and not (is_near | (amplitude.amax((1, 2, 3)) == 0)).all():
+        level, is_known = nearest_level(own, levels, is_fixed)
+        if _is_eager() and ((is_known.flatten() == 0) & (amplitude.amax((1, 2, 3)) > 0)).any():
             self._warn(f"An image is over {MAX_GROUND_DB:g} dB from the training level.")
-        return torch.where(is_near, known[nearest], own.flatten()).view_as(own)
+        return level
 
     def forward(
         self, real: Tensor, imaginary: Tensor | None = None, level: LevelRequest | Tensor = None

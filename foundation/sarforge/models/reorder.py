@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sarforge.data.channels import Layout, order_as_in
 from sarforge.io.labels.legend import match_classes
+from sarforge.models.adapted import backbone_info
 from sarforge.models.checkpoint import Checkpoint
 from sarforge.nets import build_network
 
@@ -30,9 +31,7 @@ def _joins_channels(checkpoint: Checkpoint) -> bool:
 
 
 def _backbone_of(adapted: Checkpoint) -> Checkpoint:
-    info = adapted.info.model_copy(
-        update={"network": adapted.info.network["backbone"], "classes": ()}
-    )
+    info = backbone_info(adapted.info)
     pairs = ((name.partition("."), weight) for name, weight in adapted.weights.items())
     return Checkpoint(info, {rest: w for (part, _, rest), w in pairs if part == "backbone"})
 

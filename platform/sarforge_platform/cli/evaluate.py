@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from sarforge_eval.results import Result
 
 app = typer.Typer(help="Score a frozen model beside its controls.", no_args_is_help=True)
-_MODEL_HELP = "A checkpoint, a run, name[@version], or timm:NAME[:random|:FILE]."
+_MODEL_HELP = "A checkpoint, a run, name[@version], hf:OWNER/NAME or timm:NAME."
 
 
 def option(metavar: str, text: str) -> Any:
@@ -42,6 +42,7 @@ Protocol = Annotated[
     option("NAME", "mstar-soc, mstar-mixed, mstar-depression, train-test, pool or by-place."),
 ]
 Crop = Annotated[str | None, option("SIDE", "Of the centre crop, or native.")]
+Join = Annotated[str | None, option("HOW", "mean or concat, of a one-channel model's embeddings.")]
 Scenes = Annotated[str, option("PATH", "Images and labels, or train/ and test/ of them.")]
 Labels = Annotated[str | None, option("PATH", "The label folder or file, or a file of shapes.")]
 Classes = Annotated[str | None, option("A,B", "Names by mask value, or VALUE=NAME.")]
@@ -101,6 +102,7 @@ def knn(
     k: Annotated[str | None, typer.Option("--k", metavar="K,K", help="Neighbours.")] = None,
     protocol: Protocol = None,
     crop: Crop = None,
+    join: Join = None,
     draws: Draws = None,
     controls: Controls = None,
     sensor: Sensor = None,
@@ -125,6 +127,7 @@ def trained(
     shots: Shots = None,
     protocol: Protocol = None,
     crop: Crop = None,
+    join: Join = None,
     draws: Draws = None,
     controls: Controls = None,
     sensor: Sensor = None,

@@ -16,7 +16,11 @@ app = typer.Typer(help="Publish, pull, export and import models.", no_args_is_he
 app.command("import")(import_model)
 
 RefArgument = Annotated[
-    str, typer.Argument(metavar="REF", help="A checkpoint, a run, name[@version] or a link.")
+    str,
+    typer.Argument(
+        metavar="REF",
+        help="A checkpoint, a run, name[@version], a link, hf:OWNER/NAME or timm:NAME.",
+    ),
 ]
 VersionArgument = Annotated[str, typer.Argument(metavar="NAME[@VERSION]")]
 RegistryOption = Annotated[
@@ -98,7 +102,7 @@ def show(ref: RefArgument, registry: RegistryOption = None, as_json: JsonFlag = 
 
 @app.command()
 def pull(
-    ref: Annotated[str, typer.Argument(metavar="NAME[@VERSION]|LINK")],
+    ref: Annotated[str, typer.Argument(metavar="NAME[@VERSION]|LINK|hf:OWNER/NAME")],
     out: Annotated[
         str | None, typer.Option(metavar="URI", help="Also copy it to this folder.")
     ] = None,
@@ -107,15 +111,17 @@ def pull(
 ) -> None:
     """Download and verify a model, after which it loads offline. Prints its folder."""
     from sarforge.models.checkpoint import read_info
+    from sarforge.models.hub import is_public_name
     from sarforge.models.registry import cache, links
     from sarforge.models.registry.names import parse_reference
+    from sarforge.models.registry.references import resolve
     from sarforge.models.registry.release import FILES
     from sarforge.models.registry.store import Registry
 
     if out is not None:
         storage.check_unused(out)
-    if links.is_link(ref):
-        result, folder = {"ref": storage.redact(ref)}, links.pull_link(ref)
+    if links.is_link(ref) or is_public_name(ref):
+        result, folder = {"ref": storage.redact(ref)}, resolve(ref)
     else:
         release, folder = cache.pull(Registry(registry), parse_reference(ref))
         result = release.summary()

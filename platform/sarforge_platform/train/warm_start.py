@@ -1,7 +1,7 @@
 """Starting a new run from the weights of a frozen model."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from torch import Tensor, nn
@@ -10,10 +10,13 @@ from sarforge import storage
 from sarforge.errors import ModelError
 from sarforge.methods.base import Method
 from sarforge.models.checkpoint import Checkpoint, write_checkpoint
+from sarforge.models.public_vit import converted_for, is_public_vit
 from sarforge.models.reorder import reordered_weights
+from sarforge.nets.backbones.vit import Vit
 from sarforge_platform.train.initial import FOLDER, read_initial
 from sarforge_platform.train.job import Job
 
+_NAMED_LAYERS = 6
 logger = logging.getLogger(__name__)
 
 
@@ -56,7 +59,8 @@ def _size(weights: Mapping[str, Tensor]) -> int:
 def warm_start(method: Method, checkpoint: Checkpoint, ref: str) -> None:
     """At least half of the smaller network must carry over, or the two are not related.
 
-    A timm model goes whole into the stem that is made of it.
+    A public model goes whole into the stem that is made of it. A public ViT also starts a `vit`,
+    with its input layer and positions converted.
     """
     stem = getattr(method.frozen().config, "public_stem", None)
     if stem is not None and stem == checkpoint.info.network.get("model"):
@@ -64,16 +68,33 @@ def warm_start(method: Method, checkpoint: Checkpoint, ref: str) -> None:
             if hasattr(module, "load_public"):
                 module.load_public(checkpoint.weights)  # type: ignore[operator]
         return
+    is_public = checkpoint.info.network["name"] in ("public", "timm")
     for network in method.warm_start_targets():
-        fitting, own = _fitting(network, checkpoint.weights), _size(network.state_dict())
-        if 2 * _size(fitting) < min(own, _size(checkpoint.weights)):
+        weights, advice = checkpoint.weights, "Use the same network settings."
+        if is_public and isinstance(network, Vit) and is_public_vit(weights):
+            weights = converted_for(network, weights)
+            advice = f"Set method.network.size={checkpoint.info.network['model']}."
+        own = network.state_dict()
+        fitting = _fitting(network, weights)
+        if 2 * _size(fitting) < min(_size(own), _size(weights)):
             raise ModelError(
                 f"train.init: the {checkpoint.info.network['name']} in {storage.redact(ref)} does "
-                f"not fit this recipe's {network.config.name}. Use the same network settings."
+                f"not fit this recipe's {network.config.name}. {advice}"
             )
         network.load_state_dict(fitting, strict=False)
-    if _size(fitting) < own:
+    if untrained := _layers(own.keys() - fitting.keys()):
         logger.warning(
-            "train.init gives %.0f%% of the weights; the rest start untrained.",
-            100 * _size(fitting) / own,
+            "train.init gives %d%% of the weights. These start untrained: %s.",
+            *(100 * _size(fitting) // _size(own), untrained),
         )
+    if is_public and len(fitting) < len(weights):
+        taken = {id(weight) for weight in fitting.values()}
+        unused = _layers(name for name, weight in weights.items() if id(weight) not in taken)
+        logger.warning("train.init: this network has no place for the public model's %s.", unused)
+
+
+def _layers(names: Iterable[str]) -> str:
+    """The first few of the layers that hold these weights."""
+    layers = sorted({".".join(name.removeprefix("backbone.").split(".")[:2]) for name in names})
+    more = len(layers) - _NAMED_LAYERS
+    return ", ".join(layers[:_NAMED_LAYERS]) + f" and {more} more" * (more > 0)

@@ -27,6 +27,9 @@ class Config(FewShotConfig):
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    """Score the model and each control on the same draws of labelled chips."""
+    model = model.with_embedding(**config.embedding)
+
     def classifiers(kind: str, chips: ChipSet) -> Iterator[tuple[Row, Classifier]]:
         if kind in FIXED_FEATURES:
             yield {}, linear_classifier(chip_features(kind, model, chips, cache), chips)
@@ -34,9 +37,7 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
         images = list(chips.clutter if kind == "clutter" else chips.images)
         start = model.untrained() if kind == "random" else model
         rate = 1.0 if kind == "random" else config.training.pretrained_rate
-        yield (
-            {},
-            tuned_classifier(start, images, chips, config.training, rate, chips.level_for(model)),
-        )
+        level = chips.level_for(model)
+        yield {}, tuned_classifier(start, images, chips, config.training, rate, level, config.join)
 
     return run_few_shot(model, config, cache, classifiers)

@@ -47,10 +47,13 @@ def knn_classifier(features: np.ndarray, chips: ChipSet, k: int = 1) -> Classifi
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    """Score the model and each control on the same draws of labelled chips."""
+    model = model.with_embedding(**config.embedding)
+
     def classifiers(kind: str, chips: ChipSet) -> Iterator[tuple[Row, Classifier]]:
-        features = chip_features(kind, model, chips, cache)
+        features = chip_features(kind, model, chips, cache, config.join)
         for k in config.k:
             yield {"k": k}, knn_classifier(features, chips, k)
 
-    own = partial(chip_features, "model", model, cache=cache)
+    own = partial(chip_features, "model", model, cache=cache, join=config.join)
     return run_few_shot(model, config, cache, classifiers, own)

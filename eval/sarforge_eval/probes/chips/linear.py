@@ -44,8 +44,16 @@ def linear_classifier(features: np.ndarray, chips: ChipSet, l2: float = 1.0) -> 
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
-    def classifiers(kind: str, chips: ChipSet) -> Iterator[tuple[Row, Classifier]]:
-        yield {}, linear_classifier(chip_features(kind, model, chips, cache), chips, config.l2)
+    """Score the model and each control on the same draws of labelled chips."""
+    model = model.with_embedding(**config.embedding)
 
-    own = partial(chip_features, "model", model, cache=cache)
+    def classifiers(kind: str, chips: ChipSet) -> Iterator[tuple[Row, Classifier]]:
+        yield (
+            {},
+            linear_classifier(
+                chip_features(kind, model, chips, cache, config.join), chips, config.l2
+            ),
+        )
+
+    own = partial(chip_features, "model", model, cache=cache, join=config.join)
     return run_few_shot(model, config, cache, classifiers, own)

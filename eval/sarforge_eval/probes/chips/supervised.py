@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from sarforge.core.settings import Settings
 from sarforge.errors import DataError
 from sarforge.io.image import SarImage
-from sarforge.models.frozen import FrozenModel
+from sarforge.models.frozen import FrozenModel, Join
 from sarforge.nets.embedding.neck import centre_square
 from sarforge.nets.embedding.whitening import Whitening
 from sarforge_eval.datasets.chips import ChipSet
@@ -37,11 +37,15 @@ class Training(Settings):
 
 
 class _Tuned(nn.Module):
-    """An embedding under a linear head, on (batch, polarisations, channels, rows, cols)."""
+    """An embedding under a linear head, on (batch, passes, channels, rows, cols)."""
 
-    def __init__(self, model: FrozenModel, example: Tensor, classes: int) -> None:
+    def __init__(
+        self, model: FrozenModel, example: Tensor, classes: int, join: Join = "mean"
+    ) -> None:
         super().__init__()
+        self.join = join
         width = model.network.embed(example.to(model.device)).shape[1]
+        width *= len(example) if join == "concat" else 1
         self.body = copy.deepcopy(model.network).requires_grad_(True)
         # Embeddings share a large mean, which would drown what tells the classes apart.
         standardise = nn.BatchNorm1d(width, momentum=0.3, affine=False)
@@ -56,8 +60,8 @@ class _Tuned(nn.Module):
         return self
 
     def forward(self, pixels: Tensor) -> Tensor:
-        features = self.body.embed(pixels.flatten(0, 1)).unflatten(0, pixels.shape[:2]).mean(1)
-        return self.head(features)
+        features = self.body.embed(pixels.flatten(0, 1)).unflatten(0, pixels.shape[:2])
+        return self.head(features.mean(1) if self.join == "mean" else features.flatten(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +107,7 @@ def tuned_classifier(
     training: Training,
     rate: float,
     level: float | None = None,
+    join: Join = "mean",
 ) -> TrainedClassifier:
     """Fine-tunes a copy of `model` for each draw, at `rate` times the head's learning rate.
 
@@ -117,7 +122,7 @@ def tuned_classifier(
     inputs = torch.stack(each)
 
     def build() -> tuple[nn.Module, dict[nn.Module, float]]:
-        network = _Tuned(model, inputs[0], len(chips.classes))
+        network = _Tuned(model, inputs[0], len(chips.classes), join)
         return network, {network.body: rate, network.head: _HEAD_SCALE}
 
     return TrainedClassifier(build, inputs, chips, training, model.device)

@@ -6,22 +6,38 @@ from torch import Tensor
 
 from sarforge.data.preprocess import measure
 from sarforge.errors import DataError
-from sarforge.inference.features import STRIDE, tiled_maps
+from sarforge.inference.features import MARGIN, STRIDE, tiled_maps
 from sarforge.io.image import SarImage
 from sarforge.models.frozen import FrozenModel
 from sarforge.nets.heads.dense import head_image
+from sarforge_eval.cache import model_digest
 from sarforge_eval.datasets.scenes import SceneSet
-from sarforge_eval.probes.controls import imagenet_control, pixel_statistics
+from sarforge_eval.probes.controls import (
+    PUBLIC_CONTROLS,
+    control_digest,
+    equal_shares,
+    pixel_statistics,
+    public_control,
+)
 
 MAX_BYTES = 8 * 2**30
 _FLOAT16_MAX = 65_000
 
 
-def dense_features(model: FrozenModel, image: SarImage, level: float) -> Tensor:
-    """(⌈rows / 4⌉, ⌈cols / 4⌉, features) float16: every map of every polarisation, side by side."""
-    network = model.network
-    maps = tiled_maps(network, model.levelled(image, level), [STRIDE] * len(network.strides))
-    joined = torch.cat(maps, 1).permute(2, 3, 0, 1).flatten(2)
+def joined_maps(
+    model: FrozenModel, image: SarImage, level: float, stride: int = STRIDE, margin: int = MARGIN
+) -> Tensor:
+    """(features, ⌈rows / stride⌉, ⌈cols / stride⌉): every map of every pass, side by side."""
+    strides = [stride] * len(model.network.strides)
+    maps = tiled_maps(model.network, model.levelled(image, level), strides, margin)
+    return torch.cat(maps, 1).flatten(0, 1)
+
+
+def dense_features(
+    model: FrozenModel, image: SarImage, level: float, margin: int = MARGIN
+) -> Tensor:
+    """`joined_maps` as (⌈rows / 4⌉, ⌈cols / 4⌉, features) float16."""
+    joined = joined_maps(model, image, level, margin=margin).permute(1, 2, 0)
     return joined.clamp(-_FLOAT16_MAX, _FLOAT16_MAX).half().contiguous()
 
 
@@ -34,14 +50,21 @@ def feature_source(kind: str, model: FrozenModel, scenes: SceneSet) -> tuple[Fro
     """The network and the level of "model" or of a control. One without a network gets `model`."""
     if kind in ("model", "random"):
         return model.untrained() if kind == "random" else model, scenes.level_for(model)
-    return imagenet_control(model.device) if kind == "imagenet" else model, scenes.level
+    return public_control(kind, model.device) if kind in PUBLIC_CONTROLS else model, scenes.level
+
+
+def source_digest(kind: str, source: FrozenModel) -> str:
+    """Identifies the weights of the network that `feature_source` gave for `kind`."""
+    return control_digest(kind) if kind in PUBLIC_CONTROLS else model_digest(source)
 
 
 class FeatureStore:
     """Computes each image's features once, for all heads."""
 
-    def __init__(self, model: FrozenModel, level: float) -> None:
-        self.model, self.level = model, level
+    def __init__(self, model: FrozenModel, level: float, margin: int = MARGIN) -> None:
+        self.model, self.level, self.margin = model, level, margin
+        self.gains: Tensor | float = 1.0
+        """What a head multiplies each feature by, once it is standardised."""
         self._features: dict[SarImage, Tensor] = {}
 
     def __call__(self, image: SarImage) -> Tensor:
@@ -55,7 +78,7 @@ class FeatureStore:
         return self._features[image]
 
     def _compute(self, image: SarImage) -> Tensor:
-        return dense_features(self.model, image, self.level)
+        return dense_features(self.model, image, self.level, self.margin)
 
     def forget(self) -> None:
         self._features.clear()
@@ -65,6 +88,18 @@ class StatisticsStore(FeatureStore):
     """Gives pixel statistics in place of the model's maps."""
 
     def _compute(self, image: SarImage) -> Tensor:
-        statistics = pixel_statistics(log_image(image, self.level))
-        cells = F.avg_pool2d(statistics, STRIDE, ceil_mode=True)
-        return cells.permute(1, 2, 0).half().contiguous()
+        return _statistics(image, self.level)
+
+
+class JoinedStore(FeatureStore):
+    """Gives the model's maps beside pixel statistics, each with half of the norm."""
+
+    def _compute(self, image: SarImage) -> Tensor:
+        groups = [super()._compute(image), _statistics(image, self.level)]
+        self.gains = torch.from_numpy(equal_shares([group.shape[2] for group in groups])).float()
+        return torch.cat(groups, 2)
+
+
+def _statistics(image: SarImage, level: float) -> Tensor:
+    cells = F.avg_pool2d(pixel_statistics(log_image(image, level)), STRIDE, ceil_mode=True)
+    return cells.permute(1, 2, 0).half().contiguous()

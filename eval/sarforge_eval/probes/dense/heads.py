@@ -162,7 +162,8 @@ def _trained(
     with seeded(task.seed):
         layers = network_class(len(spread), images[0].shape[2], len(task.classes) or 1)
         head = DenseHead(layers, len(spread))
-        head.mean, head.spread = sample.mean(0), spread + 0.01 * spread.mean() + 1e-12
+        gains = task.features.gains if features_of is task.features else 1.0
+        head.mean, head.spread = sample.mean(0), (spread + 0.01 * spread.mean() + 1e-12) / gains
         if not task.classes:
             heights = np.concatenate([region.labels[region.known] for region in task.regions])
             head.offset.fill_(float(_log_height(heights).mean()))

@@ -1,6 +1,7 @@
 """A dense probe from start to end: heads and controls over the label fractions."""
 
 import base64
+import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -12,12 +13,19 @@ from sarforge.inference.features import takes_channels
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval import pictures
 from sarforge_eval.audit import audit, sensor_names
-from sarforge_eval.cache import Cache, model_digest
+from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.scenes import Region, SceneOptions, SceneSet, Target, load_scenes
 from sarforge_eval.metrics.classes import per_class_lists
+from sarforge_eval.probes.controls import control_details, usable_controls
 from sarforge_eval.probes.dense import heads
 from sarforge_eval.probes.dense.cells import keep_fraction, labelled_cells
-from sarforge_eval.probes.dense.features import FeatureStore, StatisticsStore, feature_source
+from sarforge_eval.probes.dense.features import (
+    FeatureStore,
+    JoinedStore,
+    StatisticsStore,
+    feature_source,
+    source_digest,
+)
 from sarforge_eval.probes.dense.scoring import scores_of, tally
 from sarforge_eval.probes.dense.task import DenseConfig, Predictor, Task, fit_head
 from sarforge_eval.results import Outcome, Panel, Result, Row, summarise, with_differences
@@ -25,7 +33,10 @@ from sarforge_eval.results import Outcome, Panel, Result, Row, summarise, with_d
 _SHOWN_REGIONS = 2
 _FEATURE_HEADS = ("linear", "decoder")
 _PLAIN_CONTROLS = {"scratch": heads.scratch, "constant": heads.constant}
+_STORES = {"statistics": StatisticsStore, "dinov2": JoinedStore}
+_MOST_DINOV2_PIXELS = 2**23  # whose features fill 1.5 GiB
 Fitters = Mapping[str | None, Callable[[Task], Predictor]]
+logger = logging.getLogger(__name__)
 
 
 def cached_scenes(config: SceneOptions, target: Target, cache: Cache) -> SceneSet:
@@ -46,7 +57,7 @@ def run_dense(
     if uncached and not takes_channels(model.network, len(scenes.train[0].image.data)):
         names = config.heads  # the default heads cannot take a stack of the network's inputs
     fitters: dict[str, Fitters] = {"model": {name: partial(fit_head, name) for name in names}}
-    for control in config.controls:
+    for control in _controls(config, scenes):
         if control in _PLAIN_CONTROLS:
             fitters[control] = {None: _PLAIN_CONTROLS[control]}
         elif on_features := [name for name in names if name in _FEATURE_HEADS]:
@@ -59,10 +70,10 @@ def run_dense(
     maps: dict[str, list[str]] = {}
     for kind, fit in fitters.items():
         source, level = feature_source(kind, model, scenes)
-        store = (StatisticsStore if kind == "statistics" else FeatureStore)(source, level)
+        store = _STORES.get(kind, FeatureStore)(source, level)
         depends_on = None
         if kind not in (*_PLAIN_CONTROLS, "statistics"):
-            depends_on = model_digest(source), source.info.classes, level
+            depends_on = source_digest(kind, source), source.info.classes, level
         found = cache.plain(
             ["dense", kind, list(fit), depends_on, scenes.digest, settings],
             partial(_evaluate, kind, fit, store, scenes, config, shown, left_out),
@@ -92,10 +103,21 @@ def run_dense(
             "labelled_cells": len(labelled_cells(scenes.train)),
             "test_pixels": sum(int(region.known.sum()) for region in scenes.test),
             "level": scenes.level_for(model),
+            **control_details(list(fitters)),
         },
         panels=panels,
     )
     return Outcome(result, files)
+
+
+def _controls(config: DenseConfig, scenes: SceneSet) -> Sequence[str]:
+    """Heads hold all the features in memory, so on much data `dinov2` runs only if it is named."""
+    controls = usable_controls(config)
+    is_large = sum(region.labels.size for region in scenes.train) > _MOST_DINOV2_PIXELS
+    if "dinov2" in controls and is_large and "controls" not in config.model_fields_set:
+        logger.info("The dinov2 control is left out on so much data. Name it in --controls.")
+        return [name for name in controls if name != "dinov2"]
+    return controls
 
 
 def _evaluate(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -16,18 +16,34 @@ from sarforge.inference.features import STRIDE
 from sarforge.io.image import SarImage
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval.audit import audit, sensor_names
-from sarforge_eval.cache import Cache, model_digest
+from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.scenes import SceneOptions, SceneSet
 from sarforge_eval.datasets.source import Listed
 from sarforge_eval.metrics.classes import class_scores, confusion_matrix, per_class_lists
-from sarforge_eval.probes.controls import default_controls, pixel_statistics
-from sarforge_eval.probes.dense.features import dense_features, feature_source, log_image
+from sarforge_eval.probes.controls import (
+    control_details,
+    default_controls,
+    equal_shares,
+    pixel_statistics,
+    usable_controls,
+)
+from sarforge_eval.probes.dense.features import (
+    feature_source,
+    joined_maps,
+    log_image,
+    source_digest,
+)
 from sarforge_eval.probes.dense.run import cached_scenes
 from sarforge_eval.results import Outcome, Result, Row, summarise, with_differences
 
-Control = Literal["statistics", "random", "imagenet"]
+Control = Literal["statistics", "random", "imagenet", "dinov2"]
 Features = Callable[[SarImage], Tensor]
 """From an image to (features, ⌈rows / stride⌉, ⌈cols / stride⌉)."""
+
+
+class _Group(NamedTuple):
+    maps: Features
+    stride: int
 
 
 class Config(SceneOptions):
@@ -67,15 +83,15 @@ def draw_pixels(scenes: SceneSet, shots: int, draws: int, seed: int) -> np.ndarr
     return np.stack(by_class, 2)
 
 
-def _at_pixels(features: Features, stride: int, scenes: SceneSet, drawn: np.ndarray) -> np.ndarray:
+def _at_pixels(group: _Group, scenes: SceneSet, drawn: np.ndarray) -> np.ndarray:
     """The features of each drawn pixel, interpolated as the logits of the test regions are."""
     flat = drawn.reshape(-1, 4)
     found: dict[int, np.ndarray] = {}
     regions = np.unique(flat[:, 0])
     with progress("Features of the labelled pixels", len(regions)) as update:
         for done, index in enumerate(regions, 1):
-            maps, (inside,) = features(scenes.train[index].image), np.nonzero(flat[:, 0] == index)
-            grid = (2 * flat[inside, 1:3] + 1) / (stride * np.array(maps.shape[1:])) - 1
+            maps, (inside,) = group.maps(scenes.train[index].image), np.nonzero(flat[:, 0] == index)
+            grid = (2 * flat[inside, 1:3] + 1) / (group.stride * np.array(maps.shape[1:])) - 1
             where = torch.from_numpy(grid).float().flip(1)[None, None]
             values = F.grid_sample(maps[None], where, "bilinear", "border", align_corners=False)
             found |= dict(zip(inside.tolist(), values[0, :, 0].T.numpy(), strict=True))
@@ -83,13 +99,17 @@ def _at_pixels(features: Features, stride: int, scenes: SceneSet, drawn: np.ndar
     return np.stack([found[index] for index in range(len(flat))]).reshape(*drawn.shape[:3], -1)
 
 
-def _fitted(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """(classes, features + 1) weights and bias. Features are standardised; C = 10 / features."""
+def _fitted(features: np.ndarray, labels: np.ndarray, widths: Sequence[int]) -> np.ndarray:
+    """(classes, features + 1) weights and bias. Features are standardised; C = 10 / features.
+
+    Each group, of `widths` features, has an equal share of the norm.
+    """
     from sklearn.linear_model import LogisticRegression
 
     features = features.astype(np.float64)
     mean, spread = features.mean(0), features.std(0)
     spread[spread <= 1e-6 * spread.max()] = np.inf  # a feature that is constant here says nothing
+    spread /= equal_shares(widths)
     regression = LogisticRegression(C=10 / features.shape[1], max_iter=1000)
     regression.fit((features - mean) / spread, labels)
     weight = regression.coef_ / spread
@@ -98,22 +118,29 @@ def _fitted(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def _rows(
-    features: Features, stride: int, scenes: SceneSet, drawn: np.ndarray, shots: Sequence[int]
+    groups: Sequence[_Group], scenes: SceneSet, drawn: np.ndarray, shots: Sequence[int]
 ) -> list[Row]:
-    labelled, classes = _at_pixels(features, stride, scenes, drawn), drawn[0, 0, :, 3]
+    labelled, classes = [_at_pixels(group, scenes, drawn) for group in groups], drawn[0, 0, :, 3]
+    widths = [features.shape[-1] for features in labelled]
     fits = [
-        _fitted(draw[:count].reshape(-1, draw.shape[-1]), np.tile(classes, count))
+        _fitted(draw[:count].reshape(-1, sum(widths)), np.tile(classes, count), widths)
         for count in shots
-        for draw in labelled
+        for draw in np.concatenate(labelled, -1)
     ]
-    weights = torch.from_numpy(np.stack(fits)).float()
+    *weights, biases = torch.from_numpy(np.stack(fits)).float().split([*widths, 1], 2)
     confusions = np.zeros((len(fits), len(scenes.classes), len(scenes.classes)), np.int64)
     for region in scenes.test:
-        maps, (rows, cols) = features(region.image), region.labels.shape
-        logits = torch.tensordot(weights[..., :-1], maps, 1) + weights[..., -1, None, None]
-        for confusion, one in zip(confusions, logits, strict=True):
-            enlarged = F.interpolate(one[None], scale_factor=stride, mode="bilinear")
-            predicted = classes[enlarged[0, :, :rows, :cols].max(0).indices.numpy()]
+        rows, cols = region.labels.shape
+        parts = [
+            (torch.tensordot(weight, group.maps(region.image), 1), group.stride)
+            for group, weight in zip(groups, weights, strict=True)
+        ]
+        for index, confusion in enumerate(confusions):
+            logits = biases[index, :, :, None]
+            for part, stride in parts:
+                enlarged = F.interpolate(part[index, None], scale_factor=stride, mode="bilinear")
+                logits = logits + enlarged[0, :, :rows, :cols]
+            predicted = classes[logits.max(0).indices.numpy()]
             confusion += confusion_matrix(region.labels, predicted, len(scenes.classes))
     return [
         {"shots": count}
@@ -127,22 +154,24 @@ def _statistics(level: float, image: SarImage) -> Tensor:
     return pixel_statistics(log_image(image, level))
 
 
-def _maps(model: FrozenModel, level: float, image: SarImage) -> Tensor:
-    return dense_features(model, image, level).permute(2, 0, 1).float()
+def _groups(kind: str, source: FrozenModel, level: float) -> list[_Group]:
+    statistics = _Group(partial(_statistics, level), 1)
+    stride = 2 * STRIDE if source.network.strides[:1] == (2 * STRIDE,) else STRIDE
+    maps = _Group(partial(joined_maps, source, level=level, stride=stride), stride)
+    return {"statistics": [statistics], "dinov2": [maps, statistics]}.get(kind, [maps])
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    """Score the model and each control on the same draws of labelled pixels."""
     scenes, shots = cached_scenes(config, "mask", cache), sorted(set(config.shots))
     drawn = draw_pixels(scenes, shots[-1], config.draws, config.seed)
-    rows = []
-    for kind in dict.fromkeys(("model", *config.controls)):
-        source, level = feature_source(kind, model, scenes)
-        features, stride, digest = partial(_statistics, level), 1, None
-        if kind != "statistics":
-            features, stride, digest = partial(_maps, source, level), STRIDE, model_digest(source)
+    rows, levels, controls = [], {}, usable_controls(config)
+    for kind in dict.fromkeys(("model", *controls)):
+        source, levels[kind] = feature_source(kind, model, scenes)
+        digest = None if kind == "statistics" else source_digest(kind, source)
         found = cache.plain(
-            ["sparse", digest, level, scenes.digest, drawn, shots],
-            partial(_rows, features, stride, scenes, drawn, shots),
+            ["sparse", kind == "dinov2", digest, levels[kind], scenes.digest, drawn, shots],
+            partial(_rows, _groups(kind, source, levels[kind]), scenes, drawn, shots),
         )
         rows += [{"features": kind} | row for row in found]
     result = Result(
@@ -153,7 +182,8 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
         results=with_differences(rows),
         details={
             "test_pixels": sum(int(region.known.sum()) for region in scenes.test),
-            "level": scenes.level_for(model),
+            "level": levels["model"],
+            **control_details(controls),
         },
     )
     return Outcome(result)

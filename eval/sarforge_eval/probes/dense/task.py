@@ -25,7 +25,7 @@ HEADS = {
 
 Predictor = Callable[[SarImage], np.ndarray]
 """From a region's image to (rows, cols) of class indices, or of metres."""
-Control = Literal["random", "scratch", "constant", "statistics", "imagenet"]
+Control = Literal["random", "scratch", "constant", "statistics", "imagenet", "dinov2"]
 Fraction = Annotated[float, Field(gt=0, le=1)]
 
 

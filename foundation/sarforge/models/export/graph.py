@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from sarforge.data.levels import LevelRequest
 from sarforge.inference.features import aligned_maps, as_batch, passes, reflect_padded
 from sarforge.models.adapted import ChipModel
+from sarforge.models.detector import Detector
 from sarforge.models.frozen import FrozenModel
 from sarforge.models.input_layer import InputLayer
 from sarforge.nets.base import CLASS_PROBABILITIES
@@ -64,7 +65,10 @@ class Graph(nn.Module):
             pyramid = aligned_maps(network, batch)
             for stride, cells in zip(network.strides, pyramid, strict=True):
                 results[f"{FEATURES}_{stride}"] = self._per_image(cells).mean(1)
-        if set(self.wanted) & set(network.outputs) - {CLASS_PROBABILITIES}:
+        wants_maps = set(self.wanted) & set(network.outputs) - {CLASS_PROBABILITIES}
+        if wants_maps and isinstance(network, Detector):  # which takes zeros at nodata
+            results |= network.predict(torch.where(valid, levelled, 0))
+        elif wants_maps:
             for name, values in network.predict(reflect_padded(batch, network.multiple)).items():
                 values = self._per_image(values[..., :rows, :cols])
                 values = (

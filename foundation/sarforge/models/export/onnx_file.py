@@ -17,9 +17,11 @@ from sarforge.data.levels import LevelRequest
 from sarforge.errors import ConfigError, ModelError, suggest
 from sarforge.models.adapted import Adapted, ChipModel
 from sarforge.models.card import model_card
+from sarforge.models.detector import Detector
 from sarforge.models.export.graph import EMBEDDING, FEATURES, Graph
 from sarforge.models.frozen import FrozenModel
 from sarforge.nets.base import Network
+from sarforge.nets.heads.boxes import STRIDE as BOX_STRIDE
 
 INPUT = "pixels"
 OPSET = 18
@@ -125,7 +127,9 @@ def _check(graph: Graph, content: bytes) -> OnnxExport:
     taken, *given = (_named(*pair) for pair in zip(shapes[0], shapes[-1], strict=True))
     outputs = dict(zip(graph.output_names, given, strict=True))
     for name in outputs if not graph.size else ():
-        if (stride := name.removeprefix(f"{FEATURES}_")) not in (name, "1"):
+        is_boxes = isinstance(graph.network, Detector) and name in graph.network.outputs
+        stride = str(BOX_STRIDE) if is_boxes else name.removeprefix(f"{FEATURES}_")
+        if stride not in (name, "1"):
             outputs[name][2:] = [f"⌈{side} / {stride}⌉" for side in ("rows", "cols")]
     return OnnxExport(taken, outputs, float(np.max(differences)))
 

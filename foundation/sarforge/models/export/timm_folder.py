@@ -7,7 +7,7 @@ from typing import Any
 import safetensors.torch
 
 from sarforge import storage
-from sarforge.data.levels import MAX_GROUND_DB
+from sarforge.data import nearest_level
 from sarforge.errors import ModelError
 from sarforge.io import nodata
 from sarforge.models.card import model_card
@@ -17,7 +17,7 @@ from sarforge.signal.scaling import LogScaling
 _PREPROCESS = '''
 
 FLOOR_DB, CEILING_DB, MULTIPLE, CHANNELS = {floor_db}, {ceiling_db}, {multiple}, {channels}
-TRAINING_LEVELS, MAX_GROUND_DB = {levels}, {max_ground_db}
+TRAINING_LEVELS = {levels}
 POLARISATIONS = {layouts}
 
 
@@ -38,8 +38,7 @@ def preprocess(image, level=None):
     amplitude = np.where(valid, amplitude, 0).astype(np.float64)
     if level is None:
         level = np.exp(np.log(amplitude[amplitude > 0]).mean()) if amplitude.any() else 1.0
-        offsets = {{abs(20 * np.log10(level / known)): known for known in TRAINING_LEVELS}}
-        level = offsets[min(offsets)] if offsets and min(offsets) <= MAX_GROUND_DB else level
+        level = nearest_level(level, TRAINING_LEVELS)[0]
     amplitude = filled(amplitude, valid[None])
     scaled = 20 * np.log10(1 + amplitude / level * 10 ** (FLOOR_DB / 20)) / (FLOOR_DB + CEILING_DB)
     padding = [(0, 0), *((0, -side % MULTIPLE) for side in scaled.shape[1:])]
@@ -83,12 +82,12 @@ def export_timm(model: FrozenModel, uri: storage.Uri) -> list[str]:
         "multiple": network.multiple,
         "channels": channels,
         "levels": [float(level) for level in model.preprocessor.levels.candidates.values()],
-        "max_ground_db": MAX_GROUND_DB,
         "layouts": [names for names in model.preprocessor.channels.layouts if all(names)],
     }
+    rules = "\n\n".join(map(inspect.getsource, (nodata, nearest_level)))
     files = {
         "model.safetensors": safetensors.torch.save(weights),
-        "preprocess.py": (inspect.getsource(nodata) + _PREPROCESS.format(**constants)).encode(),
+        "preprocess.py": (rules + _PREPROCESS.format(**constants)).encode(),
         "README.md": model_card(model.info, usage=_USAGE).encode(),
         "config.json": json.dumps(config, indent=2).encode(),
     }

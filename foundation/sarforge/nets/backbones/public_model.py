@@ -16,9 +16,10 @@ Size = Literal[
 ]
 """The arguments of timm that a config may set. Others could make it read a file."""
 _STRIDES, _TOKEN_STRIDE = (4, 8, 16), 8
-_LOG_SPREAD = 1.2  # of ln(amplitude) over a typical scene
+LOG_SPREAD = 1.2
+"""Of ln(amplitude) over a typical scene."""
 _CHIP_SIDE, _CHIP_TOKENS = 128, 8
-_MIXES = {
+MIXES = {
     1: ((1,), (1,), (1,)),
     2: ((1, 0), (0, 1), (1, 0)),
     3: ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
@@ -87,11 +88,11 @@ class PublicModel(Network):
     def picture(self, pixels: Tensor) -> Tensor:
         """(batch, 3, rows, cols) of about unit spread, within the range that the network knows."""
         limit = 2 if self.is_vit else 3
-        bound = math.exp(limit * _LOG_SPREAD)
-        channels = (pixels.abs().clamp(1 / bound, bound).log() / _LOG_SPREAD).unbind(1)
+        bound = math.exp(limit * LOG_SPREAD)
+        channels = (pixels.abs().clamp(1 / bound, bound).log() / LOG_SPREAD).unbind(1)
         colours: list[Any] = [
             sum(share * channel for share, channel in zip(mix, channels, strict=True) if share)
-            for mix in _MIXES[len(channels)]
+            for mix in MIXES[len(channels)]
         ]
         return torch.stack(colours, 1)
 
@@ -129,7 +130,9 @@ class PublicModel(Network):
         return [F.normalize(part.flatten(1)) for part in (fine, coarse, means)]
 
     def embed(self, pixels: Tensor) -> Tensor:
-        return torch.cat(self.descriptions(pixels)[1:], 1)
+        """The fine grid tells objects apart, and the means tell kinds of ground apart."""
+        fine, _, means = self.descriptions(pixels)
+        return torch.cat([fine, means], 1)
 
 
 def resized(maps: Tensor, rows: int, cols: int) -> Tensor:
