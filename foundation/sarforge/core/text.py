@@ -30,11 +30,13 @@ def read_text(uri: storage.Uri, max_bytes: int = MAX_TEXT_BYTES) -> str:
     A legacy code page cannot be told from another, so it is refused and not guessed.
     """
     name = storage.redact(uri)
-    if storage.size(uri) > max_bytes:
+    is_link = storage.is_link(uri)  # whose server may state no size
+    content = storage.read_start(uri, max_bytes + 1) if is_link else b""
+    if (len(content) if is_link else storage.size(uri)) > max_bytes:
         raise ReadError(
             f"{name}: larger than the limit of {max_bytes / 2**20:g} MiB for this file."
         )
-    content = storage.read_bytes(uri)
+    content = content if is_link else storage.read_bytes(uri)
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError as error:

@@ -1,22 +1,20 @@
 """All file and object I/O. A URI is a local path, `s3://bucket/key` or any fsspec URL.
 
 Writes appear whole or not at all. Remote requests are retried through an outage, and every
-failure becomes a `StorageError` that names the URI. S3 settings come from the usual AWS variables.
+failure becomes a `StorageError` that names the URI. S3 settings are in `buckets`.
 """
 
 import itertools
+import logging
 import os
 import random
 import re
 import shutil
 import time
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import lru_cache
-from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 from sarforge.errors import (
@@ -26,14 +24,10 @@ from sarforge.errors import (
     StorageError,
     naming_missing_libraries,
 )
-from sarforge.storage.failures import (
-    answer_behind,
-    cause_of,
-    final_error,
-    is_anonymous,
-    is_credential_lapse,
-)
-from sarforge.storage.uris import Uri, absolute, is_remote, is_s3, local_path, redact
+from sarforge.storage import buckets, local, web
+from sarforge.storage.failures import answer_behind, cause_of, final_error, is_credential_lapse
+from sarforge.storage.failures import is_anonymous as is_anonymous
+from sarforge.storage.uris import Uri, absolute, is_link, is_remote, is_s3, local_path, redact
 from sarforge.storage.uris import join as join
 
 T = TypeVar("T")
@@ -48,6 +42,8 @@ _store_has_answered = False
 # Keeps hundreds of readers from retrying in step, whatever the program has seeded.
 _jitter = random.SystemRandom()
 _retrying = ContextVar("retrying", default=True)
+_honours_conditions: dict[tuple[str, buckets.BucketSettings], bool] = {}
+logger = logging.getLogger(__name__)
 
 
 def filesystem(uri: Uri) -> tuple[Any, str]:
@@ -74,36 +70,14 @@ def filesystem(uri: Uri) -> tuple[Any, str]:
         raise StorageError(f"{text}: names no bucket. Write s3://BUCKET/PATH.")
     # Closed networks must see no request to the cloud metadata address unless it is asked for.
     os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
-    settings = tuple((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
     with naming_missing_libraries(text):
-        return _s3(os.getpid(), settings), path
+        return buckets.client(os.getpid(), buckets.settings_for(text)), path
 
 
-@lru_cache(maxsize=8)
-def _s3(pid: int, settings: tuple[tuple[str, str], ...]) -> Any:
-    """A client keeps the credentials it was made with, and does not survive a fork."""
-    import s3fs
-
-    variables = dict(settings)
-    endpoint = variables.get("AWS_ENDPOINT_URL_S3") or variables.get("AWS_ENDPOINT_URL")
-    config = {
-        "connect_timeout": 5,
-        "read_timeout": 30,
-        "retries": {"total_max_attempts": 1},
-        "signature_version": "s3v4",
-    }
-    if endpoint and "AWS_REQUEST_CHECKSUM_CALCULATION" not in variables:
-        # Many servers other than AWS do not know the trailing checksums that botocore sends.
-        config["request_checksum_calculation"] = "when_required"
-    s3 = s3fs.S3FileSystem(
-        endpoint_url=endpoint or None,
-        use_listings_cache=False,
-        skip_instance_cache=True,
-        config_kwargs=config,
-        anon=is_anonymous(),
-    )
-    s3.retries = 1  # `attempt` owns the retry policy
-    return s3
+def worker_variables() -> dict[str, str]:
+    """The storage settings that a job passes on to its workers. They hold no credentials."""
+    patience = {name: os.environ[name] for name in [PATIENCE_VARIABLE] if name in os.environ}
+    return buckets.public_variables() | patience
 
 
 def expect_outages() -> None:
@@ -142,7 +116,7 @@ def attempt(uri: Uri, request: Callable[[], T]) -> T:
         except Exception as error:
             final = final_error(uri, error)
             if _store_has_answered and is_credential_lapse(error):
-                _s3.cache_clear()  # a new client looks for credentials again
+                buckets.client.cache_clear()  # a new client looks for credentials again
             elif final is not None:
                 raise final from None
             if not _retrying.get():
@@ -205,18 +179,35 @@ def _kind(uri: Uri) -> str | None:
 
 
 def exists(uri: Uri) -> bool:
+    """True for a file and for a folder."""
     return _kind(uri) is not None
 
 
 def is_folder(uri: Uri) -> bool:
+    """In an object store, a folder is a prefix that has objects."""
     return _kind(uri) == "directory"
 
 
 def size(uri: Uri) -> int:
-    return _remote(uri, lambda fs, path: int(fs.size(path)))
+    """In bytes."""
+    if (stated := _remote(uri, lambda fs, path: fs.size(path))) is None:
+        raise StorageError(f"{redact(uri)}: its server does not state its size. Download it.")
+    return int(stated)
+
+
+def read_start(uri: Uri, count: int, is_ranged: bool = False) -> bytes:
+    """Up to `count` bytes from the start. A web server need state no size, nor serve ranges.
+
+    `is_ranged` asks it for no more than that, which suits the start of a large file.
+    """
+    if is_link(uri):
+        return _remote(uri, lambda fs, url: web.start_of(fs, url, count, is_ranged))
+    with open_file(uri) as file:
+        return file.read(count)
 
 
 def read_bytes(uri: Uri) -> bytes:
+    """The whole file."""
     if not is_remote(uri):
         return attempt(uri, local_path(uri).read_bytes)
     # One request: s3fs would ask for the size first, and might join parts of two versions.
@@ -241,27 +232,12 @@ def presign(uri: Uri, seconds: int) -> str:
     return _remote(uri, lambda s3, path: str(s3.url(path, expires=seconds)))
 
 
-def _write_local(path: Path, content: bytes, publish: Callable[[Path, Path], object]) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except FileExistsError:
-        raise StorageError(f"{path.parent}: is a file, where a folder is needed.") from None
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        publish(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def write_bytes(uri: Uri, content: bytes) -> None:
+    """Write or replace a file, and make its folders."""
     if is_remote(uri):
         _remote(uri, lambda fs, path: fs.pipe_file(path, content))
     else:
-        attempt(uri, lambda: _write_local(local_path(uri), content, os.replace))
+        attempt(uri, lambda: local.write(local_path(uri), content, os.replace))
 
 
 def _create_remote(fs: Any, path: str, content: bytes) -> None:
@@ -275,13 +251,58 @@ def _create_remote(fs: Any, path: str, content: bytes) -> None:
         raise
 
 
+def _refuses_overwrites(folder: Uri, subject: Uri) -> bool:
+    """Whether the second of two conditional writes to one scratch object fails, as it must."""
+    scratch = join(folder, local.scratch_name())
+    try:
+        is_first = _create(scratch, b"first")
+    except StorageError as error:  # the scratch object means nothing to the user
+        raise type(error)(str(error).replace(redact(scratch), redact(subject))) from None
+    try:
+        return is_first and not _create(scratch, b"second")
+    finally:
+        with suppress(StorageError):  # a publisher may lack the right to delete
+            remove(scratch)
+
+
+def _ignores_conditions(folder: Uri) -> str:
+    return (
+        f"{redact(folder)}: this store ignores conditional writes (If-None-Match), so of two jobs "
+        "that commit at the same moment, one can be lost. Run one at a time, or use another store."
+    )
+
+
+def check_conditional_writes(folder: Uri) -> None:
+    """Raise unless the store can refuse to overwrite a file, as jobs that run at once need."""
+    if not _refuses_overwrites(folder, folder):
+        raise StorageError(_ignores_conditions(folder))
+
+
 def create(uri: Uri, content: bytes) -> bool:
-    """Write only if nothing is there. False if `uri` already holds something else."""
+    """Write only if nothing is there. False if `uri` already holds something else.
+
+    A bucket is tried first. One that ignores the condition gets a warning, and is looked at before
+    and after each write, which leaves only a narrow race.
+    """
+    if not is_remote(uri):
+        return _create(uri, content)
+    store = buckets.bucket_of(uri), buckets.settings_for(uri)
+    if store not in _honours_conditions:
+        folder = absolute(uri).rpartition("/")[0]
+        _honours_conditions[store] = _refuses_overwrites(folder, uri)
+        if not _honours_conditions[store]:
+            logger.warning("%s", _ignores_conditions(folder))
+    if _honours_conditions[store]:
+        return _create(uri, content)
+    return (exists(uri) or _create(uri, content)) and read_bytes(uri) == content
+
+
+def _create(uri: Uri, content: bytes) -> bool:
     try:
         if is_remote(uri):
             _remote(uri, lambda fs, path: _create_remote(fs, path, content))
         else:
-            attempt(uri, lambda: _write_local(local_path(uri), content, os.link))
+            attempt(uri, lambda: local.write(local_path(uri), content, os.link))
     except FileExistsError:
         # A retried request may find its own first attempt, whose answer was lost.
         return read_bytes(uri) == content
@@ -319,37 +340,23 @@ def _objects(uri: Uri) -> dict[str, int]:
 
 def list_files(uri: Uri) -> dict[str, int]:
     """Size of every file below the folder `uri`, by sorted relative path. Links are followed."""
-
-    def refuse(error: OSError) -> None:
-        if not isinstance(error, FileNotFoundError | NotADirectoryError):
-            raise StorageError(f"{error.filename}: cannot be listed ({cause_of(error)}).")
-
-    def walk() -> dict[str, int]:
-        root, found, seen = local_path(uri), {}, set()
-        for folder, subfolders, names in os.walk(root, onerror=refuse, followlinks=True):
-            seen.add(os.path.realpath(folder))
-            subfolders[:] = sorted(
-                s for s in subfolders if os.path.realpath(Path(folder, s)) not in seen
-            )
-            for path in (Path(folder, name) for name in names if not _PARTIAL.fullmatch(name)):
-                found[path.relative_to(root).as_posix()] = (
-                    path.stat().st_size if path.exists() else 0
-                )
-        return found
-
-    found = _objects(uri) if is_remote(uri) else attempt(uri, walk)
-    return {name: found[name] for name in sorted(found) if name and name[-1] != "/"}
+    if is_remote(uri):
+        found = _objects(uri)
+    else:
+        found = attempt(uri, lambda: local.sizes_below(local_path(uri)))
+    leaves = ((name, name.rpartition("/")[2]) for name in sorted(found))
+    return {name: found[name] for name, leaf in leaves if leaf and not _PARTIAL.fullmatch(leaf)}
 
 
 def remove(uri: Uri) -> None:
     """Delete a file, or a folder with all it holds. A missing one is no error."""
     kind = _kind(uri)
     if not is_remote(uri):
-        local = local_path(uri)
-        if kind == "directory" and not local.is_symlink():
-            attempt(uri, lambda: shutil.rmtree(local))
+        path = local_path(uri)
+        if kind == "directory" and not path.is_symlink():
+            attempt(uri, lambda: shutil.rmtree(path))
         else:
-            attempt(uri, lambda: local.unlink(missing_ok=True))
+            attempt(uri, lambda: path.unlink(missing_ok=True))
     elif kind == "file":
         _remote(uri, lambda fs, path: fs.rm_file(path))
     elif kind == "directory":

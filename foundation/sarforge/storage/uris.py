@@ -15,15 +15,23 @@ _USER = re.compile(r"^([^/]+//)(?:[^/@:\[]*:(?!\d{1,5}/)[^@]*@|[^/@]*@)(?:[^/@]*
 
 
 def is_remote(uri: Uri) -> bool:
+    """False for a path and for `file://`."""
     match = _SCHEME.match(os.fspath(uri))
     return match is not None and match[1] != "file"
 
 
 def is_s3(uri: Uri) -> bool:
+    """True for `s3://` and `s3a://`."""
     return _S3.match(os.fspath(uri)) is not None
 
 
+def is_link(uri: Uri) -> bool:
+    """True for `http://` and `https://`."""
+    return os.fspath(uri).startswith(("http://", "https://"))
+
+
 def local_path(uri: Uri) -> Path:
+    """The path of a URI that is not remote, with `~` expanded."""
     text = os.fspath(uri).removeprefix("file://")
     if lost := re.match(r"(s3|gs|https?):/(?!/)(.*)", text):
         meant = redact(f"{lost[1]}://{lost[2]}")
@@ -38,6 +46,7 @@ def absolute(uri: Uri) -> str:
 
 
 def join(uri: Uri, *parts: str) -> str:
+    """The URI of something below the folder `uri`."""
     return "/".join([(os.fspath(uri) or ".").rstrip("/"), *parts])
 
 
