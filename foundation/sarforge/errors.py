@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+TOO_DEEP = "is nested deeper than the limit of some hundreds of levels. Save it with less nesting."
+"""What a parser's `RecursionError` means. Such a file need not be damaged."""
 _DISTRIBUTIONS = {"sklearn": "scikit-learn"}
 
 

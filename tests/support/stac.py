@@ -1,5 +1,6 @@
 """STAC catalogues of cloud-optimised GeoTIFFs, and a web server for them on loopback."""
 
+import json
 import re
 import threading
 from contextlib import contextmanager, suppress
@@ -48,6 +49,37 @@ def served(folder, has_ranges=True):
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
             yield f"http://127.0.0.1:{server.server_port}", answers
+        finally:
+            server.shutdown()
+
+
+@contextmanager
+def api(page_at, is_chunked):
+    """The URL of a server that makes each page from its query. It knows no HEAD and no ranges."""
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_GET(self):
+            body = json.dumps(page_at(self.path.partition("?")[2])).encode()
+            self.send_response_only(200)
+            if is_chunked:
+                self.send_header("Transfer-Encoding", "chunked")
+                body = b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body)
+            else:
+                self.send_header("Content-Length", len(body))
+            self.send_header("Connection", "close")
+            self.end_headers()
+            with suppress(ConnectionError):
+                self.wfile.write(body)
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
         finally:
             server.shutdown()
 

@@ -23,6 +23,7 @@ from sarforge.io.labels import (
     VectorOptions,
     open_label,
     survey_masks,
+    warn_of_empty_classes,
     whu_opt_sar,
 )
 from sarforge.io.products import Product, find_labels, find_products, log_notes
@@ -49,6 +50,8 @@ _AT_NODATA = "Some labels lie on nodata, and are neither learned from nor scored
 
 
 class SceneOptions(DataOptions):
+    """Where labelled scenes are, and how their labels are read."""
+
     labels: str | None = None
     """A folder or file of labels, if they are not in masks/, heights/ or labels/."""
     classes: Names = ()
@@ -183,6 +186,10 @@ def read_scenes(
 
     scenes = [[*map(finished, regions)] for regions in found]
     log_notes(notes)
+    if legend:
+        counts = (np.bincount(r.labels.ravel(), minlength=256) for r in chain(*scenes))
+        pixels = sum(counts, np.zeros(256, int))
+        warn_of_empty_classes(legend.names, pixels[: len(legend.names)].tolist())
     return legend.names if legend else (), scenes
 
 
@@ -238,10 +245,10 @@ def _read_scene(
         if legend:
             return label.mask(legend, window)
         try:
-            unknown = np.array(options.unlabelled, np.float32)
+            unknown = [float(value) for value in options.unlabelled]
         except ValueError:
             raise DataError(f"unlabelled: heights are numbers, not {options.unlabelled}.") from None
-        return np.where(np.isin(heights := label.height(window), unknown), np.nan, heights)
+        return label.height(window, unknown)
 
     if not is_large:
         return [Region(image, labels_in(None), image)]

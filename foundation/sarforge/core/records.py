@@ -4,7 +4,7 @@ import json
 
 from sarforge import storage
 from sarforge.core.settings import M, validate
-from sarforge.errors import ConfigError, SarforgeError
+from sarforge.errors import TOO_DEEP, ConfigError, SarforgeError
 
 
 def parse_record(
@@ -14,7 +14,9 @@ def parse_record(
     name = storage.redact(uri)
     try:
         values = json.loads(content)
-    except (ValueError, RecursionError) as cause:
+    except RecursionError:
+        raise error(f"{name}: {TOO_DEEP}") from None
+    except ValueError as cause:
         raise error(f"{name}: damaged, since it is not valid JSON ({cause}).") from None
     version = values.get("format_version") if isinstance(values, dict) else None
     if not isinstance(version, int):

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from sarforge import storage
 from sarforge.core.text import read_text
-from sarforge.errors import ConfigError, suggest
+from sarforge.errors import TOO_DEEP, ConfigError, suggest
 
 MAX_YAML_BYTES = 2**20
 MAX_YAML_VALUES = 100_000
@@ -94,14 +94,9 @@ def parse_yaml(text: str, origin: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         raise ConfigError(f"{origin}: {line}not valid YAML: {error.problem}.") from None
-    except (
-        yaml.YAMLError,
-        RecursionError,
-        ValueError,
-        TypeError,
-        KeyError,
-        AttributeError,
-    ) as error:
+    except RecursionError:
+        raise ConfigError(f"{origin}: {TOO_DEEP}") from None
+    except (yaml.YAMLError, ValueError, TypeError, KeyError, AttributeError) as error:
         raise ConfigError(f"{origin}: not valid YAML: {str(error).splitlines()[0]}.") from None
 
 

@@ -1,16 +1,20 @@
-"""Putting an image's polarisations in the order that a model or a data set has."""
+"""Putting an image's polarisations and dates in the order that a model or a data set has."""
 
+import itertools
+import logging
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from sarforge.errors import DataError
 from sarforge.io.image import SarImage
-from sarforge.io.polarisation import POLARISATIONS, in_standard_order
+from sarforge.io.polarisation import in_standard_order, is_stack, polarisation_of, tag_of
 from sarforge.io.scene import Scene
 
 Layout = tuple[str, ...]
-"""The polarisation of each channel. In a model's record, "" stands for a channel without a name."""
+"""The name of each channel. In a model's record, "" stands for a channel without a name."""
+logger = logging.getLogger(__name__)
 
 
 def common_layouts(counts: Iterable[Mapping[Layout, int]]) -> tuple[Layout, ...]:
@@ -30,10 +34,10 @@ def _standard(names: Sequence[str]) -> list[str]:
 def canonical_order(names: Layout, count: int) -> list[int]:
     """Indices of the channels in the order that a network which joins them sees.
 
-    Polarisations come as HH, HV, VH, VV, or as VV, VH. Dates, and channels without a name, stay in
-    the order given.
+    Polarisations come as HH, HV, VH, VV, or as VV, VH, date by date. Channels without a name stay
+    in the order given.
     """
-    if len(set(names) & set(POLARISATIONS)) < count:
+    if len(set(names) - {""}) < count:
         return list(range(count))
     return [names.index(name) for name in in_standard_order(names)]
 
@@ -42,6 +46,32 @@ def order_as_in(layouts: Iterable[Layout], names: Layout) -> list[int] | None:
     """Indices into `names` that give the layout which holds the same polarisations, if any."""
     same = (layout for layout in layouts if names and sorted(layout) == sorted(names))
     return next(([names.index(name) for name in layout] for layout in same), None)
+
+
+def _order_by_place(layout: Layout, names: Layout) -> list[int] | None:
+    """For stacks that name their images differently: the first of one is the first of the other."""
+    if not (is_stack(layout) and is_stack(names)):
+        return None
+    are_polarised = all(map(polarisation_of, (*layout, *names)))
+
+    def places(channels: Layout) -> Layout:
+        are_ranked = all(re.fullmatch(r"t\d+", tag_of(name)) for name in channels)
+        tags = [*dict.fromkeys(map(tag_of, _standard(channels) if are_ranked else channels))]
+        return tuple(
+            f"{polarisation_of(n) * are_polarised}{tags.index(tag_of(n))}" for n in channels
+        )
+
+    return order_as_in([places(layout)], places(names)) if len(layout) == len(names) else None
+
+
+def order_of_dates(layouts: Iterable[Layout], names: Layout) -> list[int]:
+    """Indices that put a stack date by date, and each date's polarisations as in a layout."""
+    standard, order, layouts = canonical_order(names, len(names)), [], list(layouts)
+    for _, members in itertools.groupby(standard, lambda index: tag_of(names[index])):
+        date = list(members)
+        within = order_as_in(layouts, tuple(polarisation_of(names[index]) for index in date))
+        order += [date[index] for index in within] if within else date
+    return order
 
 
 def pick_channels(image: SarImage, indices: Sequence[int]) -> SarImage:
@@ -60,9 +90,13 @@ def in_common_order(images: Sequence[SarImage]) -> list[SarImage]:
     """The images of one data set with their channels in one order. Raises if they differ."""
     layouts = common_layouts({image.polarisations: 1} for image in images if image.polarisations)
     first = next((image for image in images if image.polarisations), images[0])
-    ordered = []
+    ordered, renamed = [], []
     for image in images:
         order = order_as_in(layouts[:1], image.polarisations)
+        if layouts and not order and (by_place := _order_by_place(layouts[0], image.polarisations)):
+            renamed.append(image)
+            image = replace(pick_channels(image, by_place), polarisations=layouts[0])
+            order = list(range(len(by_place)))
         is_other = image.polarisations and order is None and len(image.data) > 1
         if len(image.data) != len(first.data) or is_other:
             other = ",".join(layouts[0]) if is_other else len(first.data)
@@ -71,6 +105,13 @@ def in_common_order(images: Sequence[SarImage]) -> list[SarImage]:
                 f"others have {other}. Choose common ones with --polarisations."
             )
         ordered.append(pick_channels(image, order) if order else image)
+    if renamed:
+        logger.warning(
+            "%s: has the bands %s, and others have %s. In %d such stacks, they are matched by "
+            "their order in the file.",
+            *(renamed[0].source, ",".join(renamed[0].polarisations), ",".join(layouts[0])),
+            len(renamed),
+        )
     return ordered
 
 
@@ -110,28 +151,38 @@ class ChannelRule:
             f"{source}: {differs}. Give it those polarisations, or train on these."
         )
         if self.width == 1:
-            seen = {name for layout in named for name in layout}
+            seen = {polarisation_of(name) for layout in named for name in layout}
             order = order_as_in([*named, tuple(_standard(names))], names) or list(range(count))
             order = sorted(order) if for_maps else order
-            if not (self.is_strict and is_known and names):
+            if not (self.is_strict and is_known and any(map(polarisation_of, names))):
                 return order, ""
-            if kept := [index for index in order if names[index] in seen]:
+            if kept := [index for index in order if polarisation_of(names[index]) in seen]:
                 return kept, ""
             raise unsuitable
         if fitting := [layout for layout in named if set(layout) <= set(names)]:
-            return [names.index(name) for name in max(fitting, key=len)], ""
+            order = [names.index(name) for name in max(fitting, key=len)]
+            lost = {*map(tag_of, names)} - {tag_of(names[index]) for index in order}
+            return order, f"{differs}, so its other dates are left out." * bool(lost)
+        if by_place := next(filter(None, (_order_by_place(x, names) for x in named)), None):
+            return by_place, f"{differs}, so its bands are matched by their order. Check it."
         as_stored = list(range(count))
         if count > self.width:
             raise DataError(
                 f"{source} has {count} channels, and the model takes at most {self.width}."
             )
         if ("",) * count in self.layouts or not self.layouts:
+            if self.is_strict and is_stack(names):
+                return as_stored, (
+                    "is a stack, and the model records no names for its bands, so they are taken "
+                    "in the file's order. Check that the labelled stacks had the same."
+                )
             is_usual = list(names) == _standard(names)
             unsure = f"has {','.join(names)} in an unusual order, and the model records none."
             return as_stored, "" if is_usual else f"{unsure} Check it, or give --polarisations."
         if not names and (alike := [layout for layout in named if len(layout) == count]):
             guess = f"names no polarisations, so they are taken as {','.join(alike[0])}."
-            return as_stored, f"{guess} Name them with --polarisations."
+            fix = "in the file" if is_stack(alike[0]) else "with --polarisations"
+            return as_stored, f"{guess} Name them {fix}."
         if self.is_strict and is_known:
             raise unsuitable
         return order_as_in([tuple(_standard(names))], names) or as_stored, f"{differs}."

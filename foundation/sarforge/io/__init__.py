@@ -12,7 +12,7 @@ from sarforge.errors import ReadError, StorageError
 from sarforge.io.containers.source import Source
 from sarforge.io.discovery import Discovery, discover, index_files, nothing_read
 from sarforge.io.formats import open_file, open_group
-from sarforge.io.groups import files_of, stac_item
+from sarforge.io.groups import archive_member, files_of, stac_item
 from sarforge.io.image import SarImage
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels import channels
@@ -57,6 +57,10 @@ def open_scenes(uri: storage.Uri, options: ReadOptions | None = None) -> list[Sc
 
 
 def _open(uri: str, options: ReadOptions) -> list[Scene]:
+    if member := archive_member(uri):
+        from sarforge.io.readers import packed
+
+        return packed.open_member(*member, options)
     if item := stac_item(uri):
         from sarforge.io.readers import stac
 

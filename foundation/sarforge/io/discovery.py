@@ -42,10 +42,11 @@ _ANCILLARY = re.compile(
 )
 # Words that mark such a layer only in a file that is named after a radar image beside it.
 _LAYER = re.compile(
-    r"(?<![a-z])(angle|area|coh(erence)?|date|dem|elevation|inc(idence)?|lia|linci|mask|phase|rgb)"
-    r"(?![a-z])",
+    r"(?<![a-z])(angle|area|coh(erence)?|date|dem|elevation|inc(idence)?|lia|linci|mask|phase|rgb"
+    r"|h2ph|latitude|longitude)(?![a-z])",
     re.IGNORECASE,
 )
+_OF_A_POLARISATION = {"coh", "coherence", "h2ph", "latitude", "longitude", "mask", "phase"}
 _CATALOGUES = ("catalog.json", "collection.json")
 _CONCURRENT_REQUESTS = 16
 SourceOf = Callable[[str], Source]
@@ -153,7 +154,7 @@ def _is_layer_of(stem: str, images: list[str]) -> bool:
     for word in _LAYER.finditer(stem):
         before = stem[: word.start()].rstrip("-_. ")
         # In "area_1_VV", the word is part of a place's name.
-        if polarisation_in(stem[word.end() :]) and word[0].lower() not in ("coh", "phase", "mask"):
+        if polarisation_in(stem[word.end() :]) and word[0].lower() not in _OF_A_POLARISATION:
             continue
         for image in images[bisect_left(images, before) :]:
             if not image.startswith(before):

@@ -1,6 +1,7 @@
 """Products that are not one file each.
 
-A file for each polarisation is `scene_{HH,HV}.tif`, and one STAC item of many `items.json#/ID`.
+A file for each polarisation is `scene_{HH,HV}.tif`, one STAC item of many `items.json#/ID`, and one
+product in an archive `chips.zip#/PATH`.
 """
 
 import re
@@ -10,6 +11,7 @@ from urllib.parse import quote, unquote
 
 from sarforge.io.polarisation import find_polarisation, in_standard_order
 
+ARCHIVE = re.compile(r".*\.(?:zip|tar|tar\.gz|tgz)", re.IGNORECASE | re.DOTALL)
 _GROUP = re.compile(r"(.*)\{([HV]{2}(?:,[HV]{2})+)\}([^/]*)", re.IGNORECASE | re.DOTALL)
 
 
@@ -38,7 +40,19 @@ def iq_pair(name: str) -> list[str]:
     return [f"i{name[1:]}", f"q{name[1:]}"] if re.fullmatch(r"[iq](_.*)?\.img", name) else []
 
 
+def member_uri(archive: str, path: str) -> str:
+    """Of one product in a zip or a tar."""
+    return f"{archive}#/{quote(path, safe='')}"
+
+
+def archive_member(product: str) -> tuple[str, str] | None:
+    """The archive's URI and the path in it, if `product` names one product of an archive."""
+    match = re.fullmatch(rf"({ARCHIVE.pattern})#/([^/]+)", product, ARCHIVE.flags)
+    return (match[1], unquote(match[2])) if match else None
+
+
 def stac_item_uri(collection: str, item_id: str) -> str:
+    """Of one item in a collection."""
     return f"{collection}#/{quote(item_id, safe='')}"
 
 

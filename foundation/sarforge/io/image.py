@@ -1,6 +1,6 @@
 """The one image type that every reader returns and every model accepts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from sarforge.errors import DataError
 from sarforge.io.nodata import valid_pixels
-from sarforge.io.pixels.values import contradiction, is_fill
+from sarforge.io.values import PixelKind as PixelKind
+from sarforge.io.values import contradiction, is_fill
 
-PixelKind = Literal["complex", "amplitude", "intensity", "db"]
 RangeAxis = Literal["rows", "cols"]
 LookSide = Literal["left", "right"]
 NearRange = Literal["first", "last"]
@@ -30,6 +30,10 @@ class Window(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         """The slices of rows and of columns that cut this window from an array."""
         return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
+
+
+Field = Callable[[Window], np.ndarray]
+"""Gives values that broadcast to a window's (rows, cols)."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,10 @@ class SarImage:
     kind: PixelKind = "amplitude"
     """What the values are: "complex", "amplitude", "intensity" or "db"."""
     polarisations: tuple[str, ...] = ()
-    """A name for each channel ("HH", "HV", "VH", "VV", ...), or empty if the file gives none."""
+    """A name for each channel ("HH", "HV", "VH", "VV", ...), or empty if the file gives none.
+
+    In a stack, the rank of the channel's date follows: "VV_t1", "VH_t1", "VV_t2", "VH_t2".
+    """
     valid: np.ndarray | None = None
     """(rows, cols), False at nodata. None if the reader found none."""
     transposed: bool = False

@@ -1,4 +1,8 @@
-"""Polarisation names: transmit, then receive. R, L and RCM's C are circular."""
+"""The names of channels.
+
+A polarisation is transmit, then receive; R, L and RCM's C are circular. In a stack, a tag follows
+it: "VV_t2" is VV of the second date, and "t2" is that date in an unknown polarisation.
+"""
 
 import re
 from collections.abc import Iterable
@@ -14,6 +18,7 @@ def find_polarisation(name: str) -> re.Match[str] | None:
 
 
 def polarisation_in(name: str) -> str | None:
+    """That word, in capitals."""
     match = find_polarisation(name)
     return match[0].upper() if match else None
 
@@ -31,7 +36,29 @@ def standard_name(text: str) -> tuple[str, ...]:
     return (name,) if name in POLARISATIONS else ()
 
 
+def polarisation_of(channel: str) -> str:
+    """The "VV" of "VV" and of "VV_t2"; empty if the channel has none."""
+    return word if (word := channel.partition("_")[0]) in POLARISATIONS else ""
+
+
+def tag_of(channel: str) -> str:
+    """The "t2" of "VV_t2" and of "t2"; empty outside a stack."""
+    return channel.removeprefix(polarisation_of(channel)).removeprefix("_")
+
+
+def channel_name(polarisation: str, tag: str) -> str:
+    """Either may be empty."""
+    return "_".join(filter(None, [polarisation, tag]))
+
+
+def is_stack(channels: Iterable[str]) -> bool:
+    """Whether these channels are of several dates, or of several images of another kind."""
+    return any(map(tag_of, channels))
+
+
 def in_standard_order(names: Iterable[str]) -> list[str]:
-    """HH, HV, VH, VV, except that a co-polarised channel always leads: VV, VH."""
-    ordered = sorted(names, key=POLARISATIONS.index)
-    return ordered if "HH" in ordered else sorted(ordered, key=lambda name: name != "VV")
+    """HH, HV, VH, VV, except that a co-polarised channel always leads: VV, VH. Date by date."""
+    names = list(names)
+    order = ("", *POLARISATIONS)
+    order = order if "HH" in map(polarisation_of, names) else ("VV", *order)
+    return sorted(names, key=lambda n: (len(tag_of(n)), tag_of(n), order.index(polarisation_of(n))))

@@ -23,7 +23,9 @@ CONTACT_SHEET = "contact-sheet.png"
 LOOKS_LIKE_A_LABEL = (
     "named like a label. Give it as one, with --masks or --heights, or else as a source of its own."
 )
-_WRITTEN_BY_PREDICT = re.compile(r"\.(reflectivity|probabilities|classes|height_m)\.tif$")
+_WRITTEN_BY_PREDICT = re.compile(
+    r"\.(reflectivity|probabilities|classes|height_m|unfamiliar)\.tif$"
+)
 _NOTES_SHOWN = 10
 logger = logging.getLogger(__name__)
 

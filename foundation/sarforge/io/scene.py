@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sarforge.io.image import (
+    Field,
     Georeference,
     LookSide,
     NearRange,
@@ -15,9 +16,10 @@ from sarforge.io.image import (
     SarImage,
     Window,
 )
-from sarforge.io.pixels.tables import Field
 
 Pixels = tuple[np.ndarray, np.ndarray | None]
+UNREADABLE = "unreadable"
+"""In the metadata of an archive's first scene: the cause for each part that failed to open."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,7 @@ class Scene:
     """True if the user asked for `noise` to be removed, and that must wait for despeckling."""
 
     def noting(self, note: str) -> "Scene":
+        """With one more note for the user."""
         return replace(self, notes=(*self.notes, note))
 
     def only(self, indices: Sequence[int]) -> "Scene":

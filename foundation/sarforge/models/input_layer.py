@@ -11,7 +11,7 @@ from sarforge.data.nearest_level import nearest_level
 from sarforge.data.preprocess import Preprocessor
 from sarforge.errors import ConfigError, DataError
 from sarforge.io.nodata import BORDER_RUN, MAX_AMPLITUDE, filled, zero_border
-from sarforge.io.pixels.values import FILL_VALUES, NEGLIGIBLE_SHARE
+from sarforge.io.values import FILL_VALUES, NEGLIGIBLE_SHARE
 from sarforge.signal.condition import condition
 from sarforge.signal.scaling import level_of
 

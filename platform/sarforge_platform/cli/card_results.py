@@ -7,7 +7,7 @@ from typing import Any
 from sarforge import storage
 from sarforge.core.records import parse_record
 from sarforge.core.text import read_text
-from sarforge.errors import DataError
+from sarforge.errors import TOO_DEEP, DataError
 from sarforge.models.frozen import FrozenModel
 from sarforge_eval.cache import model_digest
 from sarforge_eval.results import FORMAT_VERSION, Result, find_results, read_result
@@ -22,7 +22,9 @@ def _read(uri: str) -> list[Result]:
         return [read_result(folder) for folder in find_results(uri)]
     try:
         values = json.loads(read_text(uri, MAX_BYTES))
-    except (ValueError, RecursionError) as cause:
+    except RecursionError:
+        raise DataError(f"{storage.redact(uri)}: {TOO_DEEP}") from None
+    except ValueError as cause:
         raise DataError(f"{storage.redact(uri)}: not valid JSON ({cause}). {_FIX}") from None
     if not isinstance(values, dict):
         return []

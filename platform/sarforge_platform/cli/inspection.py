@@ -13,6 +13,8 @@ from sarforge.data.shards.tar import BadShardError, read_shard
 from sarforge.errors import DataError, ModelError, SarforgeError
 from sarforge.io import ReadOptions, Scene, discover, open_scenes
 from sarforge.io.image import Window
+from sarforge.io.scene import UNREADABLE
+from sarforge.models.hub import is_public_name
 from sarforge.models.registry import references
 from sarforge.models.registry.links import is_link
 from sarforge.signal.level import LevelSum
@@ -100,7 +102,7 @@ def _cell(value: Any) -> str:
 def _is_model(path: str) -> bool:
     """A checkpoint, a run, or a name that only a registry can know."""
     if not storage.exists(path):
-        return references.is_name(path)
+        return references.is_name(path) or is_public_name(path)
     marks = ("model.safetensors", "model/config.json", "run.json")
     is_weights = path.endswith(marks[0])
     return is_weights or any(storage.exists(storage.join(path, name)) for name in marks)
@@ -198,6 +200,7 @@ def _scenes(path: str, options: ReadOptions, verify: bool) -> Report:
                 for scene in opened if verify else ():
                     _read_every_pixel(scene)
                 scenes += facts
+                problems += opened[0].metadata.get(UNREADABLE, {}).values()
             except SarforgeError as error:
                 problems.append(str(error))
             if is_long:

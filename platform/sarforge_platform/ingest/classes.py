@@ -1,6 +1,6 @@
 """Mask classes. An index means the same class in every shard of a set."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,8 @@ from sarforge_platform.ingest.survey import SceneInfo
 
 @dataclass(frozen=True)
 class Classes:
+    """The classes of an ingest's masks, among those of its shard set."""
+
     names: tuple[str, ...]
     """Those of the shard set, followed by any that are new."""
     legend: Legend
@@ -26,6 +28,11 @@ class Classes:
         table = np.full(256, UNLABELLED, np.uint8)
         table[: len(self.legend.names)] = self._indices
         return table[mask]
+
+    def own_pixels(self, tallies: Iterable[Sequence[int]]) -> list[int]:
+        """The count of each class of the legend, from counts by the shard set's indices."""
+        counts = list(tallies)
+        return [sum(sum(own[index : index + 1]) for own in counts) for index in self._indices]
 
     @property
     def _indices(self) -> list[int]:

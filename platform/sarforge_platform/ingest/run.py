@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from sarforge import storage
 from sarforge.data.shards.manifest import SensorInfo
 from sarforge.errors import DataError, SarforgeError, StorageError
+from sarforge.io.labels import warn_of_empty_classes
 from sarforge.io.products import Skip
 from sarforge.signal.leak import HIGH_LEAK
 from sarforge_platform.ingest.classes import find_classes
@@ -117,6 +118,9 @@ def _add(
         check_shards_arrived(ledger.out, addition)
         if not ledger.commit(addition):
             return None
+        if work.classes:
+            tallies = (entry.tally.class_pixels for entry in addition.sensors.values())
+            warn_of_empty_classes(work.classes.legend.names, work.classes.own_pixels(tallies))
     work.forget(job for job, _ in done)
     return addition, resumed
 

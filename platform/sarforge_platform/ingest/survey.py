@@ -17,7 +17,7 @@ from sarforge.io import open_scenes
 from sarforge.io.image import LookSide, NearRange, RangeAxis, Window
 from sarforge.io.labels import LabelsMissError
 from sarforge.io.products import Product, Skip, failure
-from sarforge.io.scene import Scene
+from sarforge.io.scene import UNREADABLE, Scene
 from sarforge.moved import renamed
 from sarforge.signal.level import LevelSum
 from sarforge_platform.ingest.options import MIN_SIDE, IngestOptions
@@ -110,7 +110,7 @@ def _check_labels(
             if not scene.part:
                 raise
             product = product.model_copy(update={layer: None})
-            notes.add(f"No shape touches this part of its product, so it has no {layer}.")
+            notes.add(f"No label touches this part of its product, so it has no {layer}.")
             continue
         notes.update(label.notes)
         for window in (_window(shape, 2), Window(shape[1] - 1, 0, 1, shape[2])):
@@ -206,6 +206,9 @@ def survey(batch: ProductBatch, options: IngestOptions) -> Survey:
         except Exception as error:  # whatever one file does to a reader, the others go on
             found.skips.append(failure(product.uri, storage.redact(product.uri), error))
             continue
+        for part, cause in scenes[0].metadata.get(UNREADABLE, {}).items():
+            source = _with_part(storage.redact(product.uri), part)
+            found.skips.append(Skip(source=source, kind="failed", reason=cause))
         for scene in scenes:
             source = _with_part(storage.redact(product.uri), scene.part)
             try:

@@ -12,7 +12,7 @@ from sarforge.errors import ReadError, SarforgeError
 from sarforge.io import discover, open_scenes
 from sarforge.io.image import Window
 from support.products import power
-from support.stac import rtc_item, served, write_catalogue
+from support.stac import api, rtc_item, served, write_catalogue
 
 POWER = power(shape=(2, 40, 30))
 
@@ -56,6 +56,28 @@ def test_an_item_collection_names_each_item_and_its_pages_are_followed(tmp_path)
         np.testing.assert_array_equal(scenes[1].read().data, POWER + 1)
         with pytest.raises(ReadError, match="lists 2 STAC items"):
             sarforge.read(tmp_path / "0.json")
+
+
+@pytest.mark.parametrize("is_chunked", [False, True])
+def test_pages_of_an_api_need_no_size_and_no_ranges(tmp_path, monkeypatch, is_chunked):
+    def page_at(query):
+        number, count = {"limit=3": (0, 3), "page=1": (1, 1)}[query]
+        features = [item | {"id": f"{number}-{index}"} for index in range(count)]
+        links = [{"rel": "next", "href": "?page=1"}] * (number == 0)
+        return {"type": "FeatureCollection", "features": features, "links": links}
+
+    with served(tmp_path) as (files, _), api(page_at, is_chunked) as url:
+        item = rtc_item(tmp_path, "a", POWER).to_dict()
+        item = json.loads(json.dumps(item).replace(str(tmp_path), files))
+        item["properties"]["description"] = "." * 200_000
+        products = discover(f"{url}/search?limit=3").products
+        assert [uri.rpartition("/")[2] for uri in products] == ["0-0", "0-1", "0-2", "1-0"]
+        for uri in products[2:]:
+            np.testing.assert_array_equal(sarforge.read(uri).data, POWER)
+        monkeypatch.setattr("sarforge.io.containers.markup.MAX_XML_BYTES", 2**19)
+        item["properties"]["description"] = "-" * 200_000
+        with pytest.raises(ReadError, match=r"search: its size is over the limit of 0\.5 MiB"):
+            discover(f"{url}/search?limit=3")
 
 
 def test_the_catalogue_says_what_the_files_do_not(tmp_path):

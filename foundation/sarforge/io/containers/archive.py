@@ -44,7 +44,7 @@ class Packed(Source):
     def __init__(self, uri: str, container: Source) -> None:
         super().__init__(uri)
         self.container = container
-        self._namesakes = None
+        self.is_link, self._namesakes = False, None
 
     def _fetch(self, start: int, end: int) -> bytes:
         raise NotImplementedError

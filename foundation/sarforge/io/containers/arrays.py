@@ -49,13 +49,18 @@ def _image_axes(source: Source, shape: tuple[int, ...]) -> int:
     return axis
 
 
-def array_bands(source: Source, array: Array, is_in_source: bool = True) -> Bands:
-    """Unless `is_in_source`, the source only describes the array, and its size proves nothing."""
+def array_bands(
+    source: Source, array: Array, is_in_source: bool = True, bands_first: bool = False
+) -> Bands:
+    """Unless `is_in_source`, the source only describes the array, and its size proves nothing.
+
+    Unless the file says `bands_first`, the rows and columns are found from the shape.
+    """
     if not is_numeric(array.dtype):
         raise source.error(f"holds {array.dtype} values. Save the pixels as a numeric array.")
     if 0 in array.shape:
         raise source.error(f"holds no pixels: its shape is {array.shape}.")
-    axis = _image_axes(source, array.shape)
+    axis = len(array.shape) - 2 if bands_first else _image_axes(source, array.shape)
     rows, cols = array.shape[axis : axis + 2]
     shape = (math.prod(array.shape) // (rows * cols), rows, cols)
     check_shape(source, shape)
@@ -76,6 +81,7 @@ def array_bands(source: Source, array: Array, is_in_source: bool = True) -> Band
 
 
 def complex_from(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """As complex64, with no wider array on the way."""
     values = np.empty(real.shape, np.complex64)
     values.real, values.imag = real, imaginary
     return values

@@ -10,15 +10,19 @@ from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.image import Georeference, Window
 
 MAX_SIDE = 1_000_000
-MAX_BANDS = 16
+MAX_BANDS = 256
+"""Over a year of Sentinel-1 in two polarisations."""
 MAX_DECODED_BYTES = 512 * 2**20
 """Of anything that must be decoded in one piece: a picture, a MATLAB array, a tile."""
 MAX_EXPANSION = 10_000
 EXPANSION_EXEMPT_BYTES = 256 * 2**20
+Test = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
+    """Bands of one size that are read by window, with what their file says of them."""
+
     shape: tuple[int, int, int]
     """(bands, rows, cols)"""
     dtype: np.dtype
@@ -33,15 +37,28 @@ class Bands:
     """Each band's (scale, offset), if the file says that a value is stored × scale + offset."""
     is_raster: bool = False
     """True for a GIS raster, such as a GeoTIFF; False for a bare array or a picture."""
+    missing: tuple[Test, ...] = ()
+    """For each band, which of its stored values are nodata besides `nodata`."""
 
     def only(self, indices: Sequence[int]) -> "Bands":
+        """These bands, in this order."""
         return replace(
             self,
             shape=(len(indices), *self.shape[1:]),
             read=lambda window: self.read(window)[list(indices)],
             names=tuple(self.names[index] for index in indices) if self.names else (),
             packings=tuple(self.packings[index] for index in indices) if self.packings else (),
+            missing=tuple(self.missing[index] for index in indices) if self.missing else (),
         )
+
+    def with_missing_masked(self) -> "Bands":
+        """With `missing` as part of the mask. That is done once the wanted bands are chosen."""
+
+        def valid(window: Window) -> np.ndarray:
+            pairs = zip(self.missing, self.read(window), strict=True)
+            return ~np.logical_or.reduce([is_missing(band) for is_missing, band in pairs])
+
+        return replace(self, missing=()).masked(valid) if self.missing else self
 
     def masked(self, valid: Callable[[Window], np.ndarray] | None) -> "Bands":
         """With one more mask. A pixel is valid where every mask says so."""
@@ -50,6 +67,7 @@ class Bands:
         return replace(self, valid=lambda window: known(window) & valid(window))
 
     def noting(self, note: str) -> "Bands":
+        """With one more note for the user."""
         return replace(self, notes=(*self.notes, note))
 
 
@@ -61,6 +79,7 @@ def in_memory(array: np.ndarray) -> Bands:
 
 def joined(source: Source, parts: Sequence[Bands]) -> Bands:
     """The bands of several arrays or files of one size, one after another."""
+    parts = [part.with_missing_masked() for part in parts]
     first = parts[0]
     if any(part.shape[1:] != first.shape[1:] for part in parts):
         raise source.error(f"its bands differ in size. {RESTORE}")
@@ -90,6 +109,7 @@ def _not_nodata(bands: Bands) -> Callable[[Window], np.ndarray] | None:
 
 
 def check_shape(source: Source, shape: Sequence[int]) -> None:
+    """Refuse (bands, rows, cols) that are empty or over the limits."""
     bands, rows, cols = shape
     if min(shape) < 1:
         raise source.error(f"holds no pixels: its size is {bands} × {rows} × {cols}.")

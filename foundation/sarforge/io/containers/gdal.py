@@ -27,13 +27,14 @@ from sarforge.io.containers.bands import (
     check_shape,
     without_alpha,
 )
+from sarforge.io.containers.declared import Declared, in_tags, with_declared
 from sarforge.io.containers.markup import MAX_XML_BYTES, read_xml
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.geocoding import world_file
 from sarforge.io.image import Georeference, Window
 
 _CACHE_BYTES = 256 * 2**20
-_NAMING_TAGS = ("POLARIMETRIC_INTERP", "NAME", "units")
+_NAMING_TAGS = ("name", "band_name", "long_name", "date", "datetime", "acquisition_date")
 
 
 class _File(io.RawIOBase):
@@ -123,6 +124,7 @@ class Raster:
 
     @contextmanager
     def session(self) -> Iterator[None]:
+        """Around every use of `dataset`: one thread at a time, and errors that name the file."""
         environment = rasterio.Env(
             session=DummySession(),  # or each call would look up AWS credentials, which is slow
             GDAL_CACHEMAX=_CACHE_BYTES,
@@ -165,7 +167,30 @@ class Raster:
             )
         return offset, size
 
+    def declared(self) -> list[Declared]:
+        """For each band: GDAL's own fields, and then what the band's and the file's tags add."""
+        dataset, found = self.dataset, []
+        with self.session():
+            common = dataset.tags()
+            for index, dtype in enumerate(map(_dtype, dataset.dtypes)):
+                nodata = dataset.nodatavals[index]
+                own = Declared(
+                    (dataset.scales[index], dataset.offsets[index]),
+                    () if nodata is None or np.isnan(nodata) else (nodata,),
+                    unit=dataset.units[index] or "",
+                )
+                found.append(own.over(in_tags(dataset.tags(index + 1), common, dtype)))
+        return found
+
+    def _label(self, band: int) -> str:
+        """Its description. Tags give what that lacks: any name at all, or else a date."""
+        tags = {key.lower(): value for key, value in self.dataset.tags(band).items()}
+        own = self.dataset.descriptions[band - 1]
+        keys = (key for key in _NAMING_TAGS if not own or key == "name" or "date" in key)
+        return " ".join(dict.fromkeys(filter(None, [own, *map(tags.get, keys)])))
+
     def georeference(self) -> Georeference | None:
+        """From the file and its sidecars, or else from a world file."""
         dataset = self.dataset
         if not dataset.transform.is_identity:
             return Georeference(dataset.crs and dataset.crs.to_wkt(), tuple(dataset.transform)[:6])
@@ -178,10 +203,11 @@ class Raster:
         )
 
     def bands(self, keep_alpha: bool = False) -> Bands:
+        """With their masks. An alpha band becomes one too, unless it is to be kept."""
         dataset, source = self.dataset, self.source
         shape = (dataset.count, dataset.height, dataset.width)
         check_shape(source, shape)
-        dtype = np.dtype(dataset.dtypes[0].replace("complex_int16", "complex64"))
+        dtype = _dtype(dataset.dtypes[0])
         check_expansion(source, shape, dtype)
         block_rows, block_cols = dataset.block_shapes[0]
         source.limit(
@@ -191,33 +217,32 @@ class Raster:
             "Save it in tiles, with `gdal_translate -co TILED=YES`.",
         )
         with self.session():
-            labels = zip(dataset.descriptions, dataset.units, strict=True)
-            names = tuple(
-                " ".join(filter(None, [*label, *map(dataset.tags(band).get, _NAMING_TAGS)]))
-                for band, label in enumerate(labels, 1)
-            )
+            names = tuple(map(self._label, dataset.indexes))
             bands = Bands(
-                shape,
-                dtype,
-                self._read,
-                names,
-                dataset.nodata,
-                georeference=self.georeference(),
-                packings=tuple(zip(dataset.scales, dataset.offsets, strict=True)),
-                is_raster=True,
+                shape, dtype, self._read, names, georeference=self.georeference(), is_raster=True
             )
             marked_alpha = dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha
             flags = set(dataset.mask_flag_enums[0])
+        bands = with_declared(bands, self.declared())
         # A nodata value is left to `make_scene`, where the user's can take its place.
         if MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags:
             bands = bands.masked(self._read_mask)
-        if self._has_mask_file and (mask := _mask_file(source, shape)):
+        if self._has_mask_file and (mask := mask_file(source, shape)):
             bands = bands.masked(lambda window: mask.read(window).min(axis=0) > 0)
         has_alpha = marked_alpha and not keep_alpha and _ends_with_mask(bands)
         return without_alpha(bands) if has_alpha else bands
 
 
-def _mask_file(source: Source, shape: tuple[int, int, int]) -> Bands | None:
+def _dtype(name: str) -> np.dtype:
+    return np.dtype(name.replace("complex_int16", "complex64"))
+
+
+def pam_file(source: Source) -> tuple[str, Source | None]:
+    """The sidecar in which GDAL keeps what a format has no place for, as `Raster` takes it."""
+    return ".aux.xml", source.sidecar(".aux.xml")
+
+
+def mask_file(source: Source, shape: tuple[int, int, int]) -> Bands | None:
     """GDAL's `.msk`, which is a TIFF. In any other format it could point at the network."""
     if (file := source.sidecar(".msk")) is None or file.head[:2] not in (b"II", b"MM", b""):
         return None
@@ -242,7 +267,7 @@ def open_tiff(source: Source) -> Raster:
     """With the sidecar that may hold its nodata value and position; refused if cut short."""
     if not source.head:
         raise source.error(f"the file is empty. {RESTORE}")
-    raster = Raster(source, "GTiff", [(".aux.xml", source.sidecar(".aux.xml"))])
+    raster = Raster(source, "GTiff", [pam_file(source)])
     dataset = raster.dataset
     block_rows, block_cols = dataset.block_shapes[0]
     last = (dataset.height - 1) // block_rows, (dataset.width - 1) // block_cols

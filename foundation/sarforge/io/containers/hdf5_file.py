@@ -24,24 +24,24 @@ class Hdf5File:
 
     def find(self, path: str) -> Any:
         """The group or dataset at `path`, or None. Each link is looked at before it is followed."""
-        node, pending = self.root, path.split("/")
-        for _ in range(_MAX_LINK_STEPS):
-            pending = [name for name in pending if name not in ("", ".")]
-            if not pending:
-                break
+        node, pending, links = self.root, path.split("/"), 0
+        while pending := [name for name in pending if name not in ("", ".")]:
             name = pending.pop(0)
             link = node.get(name, getlink=True) if isinstance(node, h5py.Group) else None
             if link is None:
                 return None
             if isinstance(link, h5py.SoftLink):
+                if (links := links + 1) > _MAX_LINK_STEPS:
+                    raise self.source.error(
+                        f"the links at {path} form a loop, or a chain over the limit of "
+                        f"{_MAX_LINK_STEPS}."
+                    )
                 pending = posixpath.join(node.name, link.path).split("/") + pending
                 node = self.root
             elif isinstance(link, h5py.HardLink):
                 node = node[name]
             else:
                 raise self._leads_outside(path)
-        else:
-            raise self.source.error(f"damaged: the links at {path} form a loop. {RESTORE}")
         if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
             raise self._leads_outside(path)
         return node

@@ -10,7 +10,7 @@ from typing import BinaryIO
 from urllib.parse import unquote
 
 from sarforge import storage
-from sarforge.errors import ReadError, SarforgeError, naming_missing_libraries
+from sarforge.errors import TOO_DEEP, ReadError, SarforgeError, naming_missing_libraries
 
 HEAD_BYTES = 2**18
 """Enough to hold a whole chip, so that recognising and reading one takes a single request."""
@@ -20,7 +20,7 @@ RESTORE = "Copy or download it again."
 class Source:
     def __init__(self, uri: str, size: int | None = None, has_sidecars: bool = True) -> None:
         self.uri = uri
-        is_link = uri.startswith(("http://", "https://"))
+        self.is_link = is_link = storage.is_link(uri)
         self.is_signed = is_link and "?" in uri
         self.name = (unquote(uri.partition("?")[0]) if is_link else uri).rpartition("/")[2]
         self.stem = posixpath.splitext(self.name)[0]
@@ -44,8 +44,11 @@ class Source:
 
     @cached_property
     def head(self) -> bytes:
-        with self._open() as file:
-            head = file.read(HEAD_BYTES)
+        if self.is_link:
+            head = storage.read_start(self.uri, HEAD_BYTES, is_ranged=True)
+        else:
+            with self._open() as file:
+                head = file.read(HEAD_BYTES)
         if len(head) < HEAD_BYTES:
             self._size = len(head)
         return head
@@ -81,6 +84,11 @@ class Source:
 
     def content(self, max_bytes: int) -> bytes:
         """The whole file, for formats that cannot be read by window."""
+        if self.is_link and len(self.head) == HEAD_BYTES:
+            content = storage.read_start(self.uri, max_bytes + 1)
+            if len(content) > max_bytes:
+                raise self.error(f"its size is over the limit of {max_bytes / 2**20:,g} MiB.")
+            return content
         with self.open() as file:
             self.limit(self.size, max_bytes, "its size")
             self.verify()
@@ -167,6 +175,8 @@ class Source:
                 yield
         except (SarforgeError, ImportError):
             raise
+        except RecursionError:
+            raise self.error(TOO_DEEP) from None
         except Exception as error:
             # rasterio keeps GDAL's own words in the cause.
             cause = " ".join(str(error.__cause__ or error).split())[:200] or type(error).__name__

@@ -10,7 +10,7 @@ Imports no torch.
 from sarforge.io.labels.files import LabelFile, open_label
 from sarforge.io.labels.legend import UNLABELLED, Legend
 from sarforge.io.labels.pairing import is_label_file, pair_labels
-from sarforge.io.labels.survey import survey_masks
+from sarforge.io.labels.survey import survey_masks, warn_of_empty_classes
 from sarforge.io.labels.vectors import LabelsMissError, VectorOptions
 
 __all__ = [
@@ -23,4 +23,5 @@ __all__ = [
     "open_label",
     "pair_labels",
     "survey_masks",
+    "warn_of_empty_classes",
 ]

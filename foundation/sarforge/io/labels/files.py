@@ -11,24 +11,29 @@ from typing import Any
 import numpy as np
 
 from sarforge import storage
-from sarforge.errors import DataError, ReadError, SarforgeError, naming_missing_libraries
+from sarforge.errors import TOO_DEEP, DataError, ReadError, SarforgeError, naming_missing_libraries
+from sarforge.io.containers.declared import IDENTITY, Declared
 from sarforge.io.containers.source import Source
 from sarforge.io.image import Georeference, Window
+from sarforge.io.labels.attributes import is_height_fill
 from sarforge.io.labels.legend import NO_CODE, Legend, colour_codes
+from sarforge.io.labels.lengths import unit_size
 from sarforge.io.labels.regrid import Regrid
 from sarforge.io.labels.shapes import holds_shapes, read_shapes
-from sarforge.io.labels.vectors import VectorOptions, burner
+from sarforge.io.labels.vectors import LabelsMissError, VectorOptions, burner
 
 MAX_WHOLE_PIXELS = 2**29
 """Only a TIFF is read by window. Other formats are held in memory, up to this size."""
 LOWEST_HEIGHT_M = -999.0
-"""This and anything lower, such as −9999 or −32768, stands for nodata."""
+"""This and anything lower stands for nodata, as a stored −9999 or −32768 does in any unit."""
 _PROBES = 32
 _DRIVERS = {b"II": "GTiff", b"MM": "GTiff", b"\x89P": "PNG", b"BM": "BMP", b"GI": "GIF"}
 
 
 @dataclass(frozen=True, eq=False)
 class LabelFile:
+    """A mask, a height map or drawn shapes, read by window."""
+
     name: str
     shape: tuple[int, int]
     read_window: Callable[[Window], np.ndarray]
@@ -40,14 +45,34 @@ class LabelFile:
     """What was done to bring it onto its image's grid."""
     digest: str = ""
     """Of shapes, and of how they are read."""
+    declared: tuple[Declared, ...] = ()
+    """What the file says of each band: a scale and offset, a unit, and any further nodata."""
+    description: str = ""
+    """Of the first band. It may name a unit."""
+
+    @property
+    def unit_m(self) -> float | None:
+        """Metres in the unit of a height map; None if it declares a unit that is no length."""
+        return unit_size(self.declared[0].unit if self.declared else "", self.description)
 
     def stored(self, window: Window | None = None) -> np.ndarray:
+        """(bands, rows, cols) as they are stored, of a window or of the whole."""
         with _reading(self.name):
             return self.read_window(window or Window(0, 0, *self.shape))
 
     def _unmasked(self, window: Window | None) -> tuple[np.ndarray, np.ndarray]:
         bands = self.stored(window)
         return np.ma.filled(bands, 0), np.asarray(np.ma.getmaskarray(bands).any(0))
+
+    def _is_nodata(self, bands: np.ndarray) -> np.ndarray:
+        """A colour is nodata only if each of its bands is."""
+        if not self.declared:
+            return np.asarray((bands == self.nodata).all(0))
+        return np.asarray(np.all(list(map(Declared.is_missing, self.declared, bands)), 0))
+
+    def _unpacked(self, stored: np.ndarray) -> np.ndarray:
+        packing = self.declared[0].packing if self.declared else IDENTITY
+        return stored if packing == IDENTITY else stored * np.float64(packing[0]) + packing[1]
 
     def codes(self, window: Window | None = None, by_palette_index: bool = False) -> np.ndarray:
         """(rows, cols) int64 value or colour of each pixel; negative at the file's own nodata."""
@@ -57,7 +82,11 @@ class LabelFile:
             raise DataError(f"{self.name}: has {len(bands)} bands. A mask has one, or is RGB.")
         missing = hidden | (bands[-1] == 0) if has_alpha else hidden
         bands = bands[:-1] if has_alpha else bands
-        missing |= ~np.isfinite(bands).all(0) | (bands == self.nodata).all(0) | (bands < 0).any(0)
+        missing |= ~np.isfinite(bands).all(0) | self._is_nodata(bands)
+        if len(bands) == 1 and not self.palette and (values := self._unpacked(bands)) is not bands:
+            # A scale such as 1/255 is stored in a few digits.
+            bands = np.where(np.abs(values - values.round()) < 1e-3, values.round(), values)
+        missing |= (bands < 0).any(0)
         bands = np.where(missing, 0, bands)
         if bands.dtype.kind == "f" and ((bands % 1 != 0) | (bands >= 2**31)).any():
             raise DataError(f"{self.name}: holds fractions, and a mask holds class numbers.")
@@ -67,21 +96,26 @@ class LabelFile:
         return np.where(missing, NO_CODE, codes)
 
     def palette_codes(self) -> np.ndarray:
+        """The code of the colour at each index of the palette."""
         return colour_codes(np.array([self.palette[i][:3] for i in sorted(self.palette)]).T)
 
     def mask(self, legend: Legend, window: Window | None = None) -> np.ndarray:
         """(rows, cols) uint8 class index, or `UNLABELLED`."""
         return legend.indices(self.codes(window, legend.by_palette_index), self.name)
 
-    def height(self, window: Window | None = None, nodata: float | None = None) -> np.ndarray:
-        """(rows, cols) float32 metres; NaN at the file's own nodata and at `nodata`."""
+    def height(
+        self, window: Window | None = None, nodata: float | Sequence[float] | None = None
+    ) -> np.ndarray:
+        """(rows, cols) float32 metres; NaN at its own nodata, and where `nodata` is stored."""
         bands, hidden = self._unmasked(window)
         if len(bands) > 1 and (len(bands) == 2 or (bands[:3] != bands[0]).any()):
             raise DataError(f"{self.name}: has {len(bands)} bands. A height map has one.")
         stored = bands[0]
-        known = ~hidden & np.isfinite(stored) & (stored != self.nodata) & (stored != nodata)
-        known &= (stored > LOWEST_HEIGHT_M) & (stored < 1e30)
-        return np.where(known, stored, np.nan).astype(np.float32)
+        given = Declared(nodata=() if nodata is None else tuple(np.ravel(nodata).tolist()))
+        metres = self._unpacked(stored) * np.float64(self.unit_m or 1)
+        missing = hidden | self._is_nodata(bands[:1]) | given.is_missing(stored)
+        known = ~missing & ~is_height_fill(stored) & (metres > LOWEST_HEIGHT_M) & (metres < 1e20)
+        return np.where(known, metres, np.nan).astype(np.float32)
 
 
 def open_label(
@@ -118,6 +152,12 @@ def open_label(
                 f"{name}: not a label file. Save it as PNG, GeoTIFF, .npy or .mat; "
                 "or shapes as GeoJSON, GeoPackage or a shapefile."
             )
+    if for_heights and label.unit_m is None:
+        note = f"Heights are taken as metres, though their unit is '{label.declared[0].unit}'."
+        label = replace(label, notes=(note,))
+    elif for_heights and label.unit_m != 1:
+        note = f"Heights are in units of {label.unit_m:g} m, as the file says, and are converted."
+        label = replace(label, notes=(note,))
     if image_shape is not None and image_place and label.georeference:
         label = _on_grid(label, (image_shape[-2], image_shape[-1]), image_place)
     if image_shape is not None and label.shape != tuple(image_shape[-2:]):
@@ -139,7 +179,7 @@ def _on_grid(label: LabelFile, shape: tuple[int, int], place: Georeference) -> L
                 "in radar geometry. Geocode both, or draw the label on the image's own grid."
             )
         return label
-    regrid = Regrid(label.name, place, label.georeference)
+    regrid = Regrid(label.name, place, label.georeference, label.shape)
     if label.shape == shape and regrid.is_identity(shape):
         return label
 
@@ -163,23 +203,16 @@ def _on_grid(label: LabelFile, shape: tuple[int, int], place: Georeference) -> L
         rows, cols = one.locate(*((np.arange(_PROBES) + 0.5) * side / _PROBES for side in size))
         return float(((rows >= 0) & (rows < other[0]) & (cols >= 0) & (cols < other[1])).mean())
 
-    used = share_inside(Regrid(label.name, label.georeference, place), label.shape, shape)
+    used = share_inside(Regrid(label.name, label.georeference, place, shape), label.shape, shape)
     if not used and not share_inside(regrid, shape, label.shape):
-        raise DataError(
+        raise LabelsMissError(
             f"{label.name}: by its georeference it does not overlap its image. Check that it is "
             "this image's label, and its CRS."
         )
     note = "The label is on another grid, and is resampled to the image's by the nearest pixel."
     note += " Part of it lies outside the image, and is left out." * (used < 1)
-    return replace(label, shape=shape, read_window=read_window, georeference=place, notes=(note,))
-
-
-def _place(uri: storage.Uri, driver: str) -> Georeference | None:
-    """From the file itself, its .aux.xml or its world file."""
-    from sarforge.io.containers.gdal import Raster
-
-    source = Source(os.fspath(uri))
-    return Raster(source, driver, [(".aux.xml", source.sidecar(".aux.xml"))]).georeference()
+    notes = (*label.notes, note)
+    return replace(label, shape=shape, read_window=read_window, georeference=place, notes=notes)
 
 
 @contextmanager
@@ -190,11 +223,13 @@ def _reading(name: str) -> Iterator[None]:
             yield
     except SarforgeError:
         raise
+    except RecursionError:
+        raise ReadError(f"{name}: {TOO_DEEP}") from None
     except Exception as error:  # each decoder has its own errors for a damaged file
         raise ReadError(f"{name}: damaged label file ({error.__cause__ or error}).") from None
 
 
-def _of_array(name: str, array: np.ndarray, **declared: Any) -> LabelFile:
+def _of_array(name: str, array: np.ndarray) -> LabelFile:
     if array.ndim == 3 and array.shape[2] <= 4 < array.shape[0]:
         array = array.transpose(2, 0, 1)
     bands = array[None] if array.ndim == 2 else array
@@ -205,7 +240,7 @@ def _of_array(name: str, array: np.ndarray, **declared: Any) -> LabelFile:
         or bands.dtype.kind not in "buif"
     ):
         raise DataError(f"{name}: holds {array.dtype} of shape {array.shape}, not a label image.")
-    return LabelFile(name, bands.shape[1:], lambda w: bands[(slice(None), *w.slices)], **declared)
+    return LabelFile(name, bands.shape[1:], lambda w: bands[(slice(None), *w.slices)])
 
 
 def _matlab_array(name: str, content: bytes) -> np.ndarray:
@@ -254,11 +289,35 @@ def _of_raster(uri: storage.Uri, driver: str) -> LabelFile:
     ):
         if raster.count > 4 or "complex" in raster.dtypes[0]:
             raise DataError(f"{name}: has {raster.count} {raster.dtypes[0]} bands: not a label.")
-        paletted = raster.colorinterp[0].name == "palette"
-        declared = {"nodata": raster.nodata, "palette": raster.colormap(1) if paletted else {}}
-        declared["georeference"] = _place(uri, driver)
         if driver == "GTiff":
-            return LabelFile(name, raster.shape, read_window, **declared)
-        if raster.width * raster.height > MAX_WHOLE_PIXELS:
+            label = LabelFile(name, raster.shape, read_window)
+        elif raster.width * raster.height > MAX_WHOLE_PIXELS:
             raise ReadError(f"{name}: over the limit of {MAX_WHOLE_PIXELS:,} pixels. Use GeoTIFF.")
-        return _of_array(name, raster.read(), **declared)
+        else:
+            label = _of_array(name, raster.read())
+        paletted = raster.colorinterp[0].name == "palette"
+        label = replace(label, palette=raster.colormap(1) if paletted else {})
+    return _with_sidecars(label, Source(os.fspath(uri)), driver)
+
+
+def _with_sidecars(label: LabelFile, source: Source, driver: str) -> LabelFile:
+    """With what the raster declares, in itself, its .aux.xml, its .msk or its world file."""
+    from sarforge.io.containers.gdal import Raster, mask_file, pam_file
+
+    raster, mask = Raster(source, driver, [pam_file(source)]), mask_file(source, (1, *label.shape))
+
+    def read_window(window: Window) -> np.ndarray:
+        bands = label.read_window(window)
+        if mask is None:
+            return bands
+        hidden = mask.read(window).min(axis=0) == 0
+        return np.ma.masked_array(bands, np.ma.getmaskarray(bands) | hidden)
+
+    return replace(
+        label,
+        read_window=read_window,
+        nodata=raster.dataset.nodata,
+        georeference=raster.georeference(),
+        declared=tuple(raster.declared()),
+        description=raster.dataset.descriptions[0] or "",
+    )

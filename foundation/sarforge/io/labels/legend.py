@@ -25,6 +25,7 @@ def colour_codes(rgb: np.ndarray) -> np.ndarray:
 
 
 def spell(code: int) -> str:
+    """A value as its number, and a colour as #rrggbb."""
     return f"#{code - _COLOUR:06x}" if code >= _COLOUR else str(code)
 
 

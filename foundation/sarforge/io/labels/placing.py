@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sarforge.errors import DataError
-from sarforge.io.geocoding import for_warping, unwrapped
+from sarforge.io.geocoding import for_warping
 from sarforge.io.image import Georeference
+from sarforge.io.labels.meridian import nearest_turn, period_of
 from sarforge.io.labels.shapes import Layer
 
 Move = Callable[[np.ndarray], np.ndarray]
@@ -22,6 +23,8 @@ _DEGREES_SPANNED = 8
 
 
 class Placed(NamedTuple):
+    """Shapes in a scene's pixel coordinates."""
+
     indices: np.ndarray
     """In the layer, of the shapes that touch the scene."""
     geometries: np.ndarray
@@ -72,21 +75,22 @@ def _projected(layer: Layer, shape: Sequence[int], where: Georeference) -> Place
         CRS.from_wkt(wkt) if wkt else None
         for wkt in (where.crs or layer.crs, layer.crs or where.crs)
     )
-    to_map, to_pixels, note = _scene_moves(where)
+    to_map, to_pixels, note = scene_moves(where)
     if not (layer.crs and where.crs):
         note += " The labels or the image name no CRS, so both are taken to have the same one."
     knots = np.stack(np.meshgrid(*(np.linspace(0, n, _KNOTS) for n in shape[::-1])), -1)
     ground = to_map(knots.reshape(-1, 2))
-    footprint, turns = _reprojected(ground, ours, theirs), [0]
-    if theirs and theirs.is_geographic:  # where 181° is also −179°
-        footprint[:, 0], turns = unwrapped(footprint[:, 0]), [-360, 0, 360]
+    footprint, period = _reprojected(ground, ours, theirs), period_of(layer.crs or where.crs)
+    footprint[:, 0] = nearest_turn(footprint[:, 0], footprint[len(ground) // 2, 0], period)
+    turns = [-period, 0, period] if period else [0]  # where 181° is also −179°
     reach = np.ptp(footprint, 0)
     low, high = footprint.min(0) - reach / 8, footprint.max(0) + reach / 8
 
+    own_period = period_of(where.crs or layer.crs)
+
     def move(points: np.ndarray) -> np.ndarray:
         points = _reprojected(points, theirs, ours)
-        if ours and ours.is_geographic:
-            points[:, 0] -= 360 * np.round((points[:, 0] - ground[:, 0].mean()) / 360)
+        points[:, 0] = nearest_turn(points[:, 0], ground[:, 0].mean(), own_period)
         return to_pixels(points)
 
     # Only what is near the scene is moved: far from it, a projection or a fit may fold over.
@@ -107,7 +111,7 @@ def _reprojected(points: np.ndarray, source: Any, target: Any) -> np.ndarray:
     return np.transpose(transform(source, target, *points.T))
 
 
-def _scene_moves(where: Georeference) -> tuple[Move, Move, str]:
+def scene_moves(where: Georeference) -> tuple[Move, Move, str]:
     """From pixels to the map, and back; and a note. Control points get the fit that QGIS shows."""
     from rasterio.control import GroundControlPoint
     from rasterio.transform import GCPTransformer

@@ -4,6 +4,7 @@ GDAL never sees a user's path. It gets a copy in a folder of its own, once the f
 shown which driver will open it. GeoJSON, whose CRS may be a link, is parsed without GDAL.
 """
 
+import datetime
 import hashlib
 import json
 import os
@@ -25,15 +26,27 @@ from sarforge.core.text import read_text
 from sarforge.io.containers.archive import Zip
 from sarforge.io.containers.source import Source
 from sarforge.io.geocoding import WGS84, wkt_of
+from sarforge.io.labels.meridian import joined_across, period_of
 
 MAX_BYTES = 2**30
 _SHAPEFILE, _SQLITE, _ZIP = b"\0\0\x27\x0a", b"SQLite format 3\0", b"PK\3\4"
 _JSON = re.compile(rb"[\xef\xbb\xbf\xff\xfe\0\s]*\{")
+_NAMING_KEYS = ("name", "class", "label", "value")
 _latest: dict[str, "Drawing"] = {}
+
+
+class Spelled(str):
+    """A value that its file holds as a date, a list or a record, and not as text or a number."""
+
+
+class Several(Spelled):
+    """A list of more than one value."""
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
+    """Shapes with one CRS and one table of attributes."""
+
     name: str
     crs: str | None
     """Well-known text."""
@@ -45,12 +58,15 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Drawing:
+    """The layers of a file that have any shape."""
+
     layers: tuple[Layer, ...]
     digest: str
     """Of the file and its sidecars."""
 
 
 def holds_shapes(uri: storage.Uri) -> bool:
+    """Whether the file starts as one of shapes does, and not as a mask."""
     with storage.open_file(uri) as file:
         start = file.read(64)
     return start.startswith((_SHAPEFILE, _SQLITE, _ZIP)) or _JSON.match(start) is not None
@@ -151,14 +167,48 @@ def _layer(name: str, crs: str | None, shapes: np.ndarray, columns: dict[str, li
     kept = np.flatnonzero(~shapely.is_missing(shapes) & ~shapely.is_empty(shapes))
     if not np.isfinite(shapely.get_coordinates(shapes[kept])).all():
         raise ValueError("a coordinate is not a number")
-    attributes = {key: [_value(values[i]) for i in kept] for key, values in columns.items()}
-    return Layer(name, crs, shapes[kept], attributes)
+    attributes: dict[str, list[Any]] = {}
+    for key, stored in columns.items():
+        values = [_value(stored[index]) for index in kept]
+        # Files that were merged may say "Class" for some shapes, and "class" for the others.
+        same = next((k for k in attributes if k.casefold() == key.casefold()), key)
+        pairs = list(zip(attributes.get(same, ()), values, strict=False))
+        if pairs and all(None in pair for pair in pairs):
+            attributes[same] = [first if second is None else second for first, second in pairs]
+        else:
+            attributes[key] = values
+    return Layer(name, crs, joined_across(shapes[kept], period_of(crs)), attributes)
 
 
 def _value(value: Any) -> str | float | None:
+    """Text or a number. A list of one is its item, and a record is the name that it holds."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
     if isinstance(value, str):
         return value.strip() or None
-    return float(value) if isinstance(value, int | float) and value == value else None
+    if isinstance(value, int) and abs(value) > 2**53:
+        return str(value)
+    if isinstance(value, int | float):
+        return float(value) if value == value else None
+    if isinstance(value, datetime.date | datetime.time):
+        return Spelled(value.isoformat())
+    if isinstance(value, dict):
+        named = [value[key] for key in _NAMING_KEYS if key in value]
+        value = named[:1] or list(value.values())
+    if isinstance(value, list | np.ndarray):
+        items = [
+            _value(item) for item in (value.tolist() if isinstance(value, np.ndarray) else value)
+        ]
+        texts = [spelling(item) for item in dict.fromkeys(items) if item is not None]
+        return (Several if texts[1:] else Spelled)(", ".join(texts)) or None
+    return None
+
+
+def spelling(value: str | float) -> str:
+    """An attribute's value as its table shows it: 3, and not 3.0."""
+    if isinstance(value, str):
+        return value
+    return f"{value:.0f}" if float(value).is_integer() else f"{value:.7g}"
 
 
 def _geojson(source: Source, content: bytes) -> Layer:
@@ -175,7 +225,9 @@ def _geojson(source: Source, content: bytes) -> Layer:
     )
     features = [feature for feature in features if feature.get("geometry")]
     shapes = shapely.force_2d(np.array([shape(f["geometry"]) for f in features], object))
-    rows = [feature.get("properties") or {} for feature in features]
+    rows = [
+        ({"id": f["id"]} if "id" in f else {}) | dict(f.get("properties") or {}) for f in features
+    ]
     keys = dict.fromkeys(key for row in rows for key in row)
     if record.get("crs"):
         name = str(record["crs"].get("properties", {}).get("name"))

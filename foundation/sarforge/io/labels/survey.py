@@ -9,6 +9,7 @@ from sarforge import storage
 from sarforge.errors import ConfigError, DataError
 from sarforge.io.image import Window
 from sarforge.io.labels import whu_opt_sar
+from sarforge.io.labels.attributes import class_code, classes_of, columns, doubts
 from sarforge.io.labels.files import LabelFile, open_label
 from sarforge.io.labels.legend import (
     NAMED,
@@ -20,8 +21,8 @@ from sarforge.io.labels.legend import (
     parse_code,
     spell,
 )
-from sarforge.io.labels.shapes import holds_shapes, read_shapes
-from sarforge.io.labels.vectors import VectorOptions, class_code, columns, values_of
+from sarforge.io.labels.shapes import holds_shapes
+from sarforge.io.labels.vectors import VectorOptions
 
 _PIXELS_PER_STRIP = 2**22
 _Named = tuple[tuple[str, ...], tuple[int, ...]]
@@ -99,25 +100,21 @@ def survey_masks(
 def _of_shapes(uris: Sequence[str], vectors: VectorOptions) -> tuple[set[int], dict[int, str]]:
     """The classes that are numbers, and the code and text of those that are names."""
     seen = {} if vectors.background is None else {vectors.background: "--background"}
-    used: dict[str, str] = {}
+    noted: dict[str, str] = {}
     for uri in uris:
         name, found = storage.redact(uri), columns(uri, vectors.attribute)
-        seen = {value: name for values in values_of(found) for value in values} | seen
-        used |= {key: name for _, key in found if key and not vectors.attribute}
+        values = (value for own in classes_of(found, vectors.attribute) for value in own)
+        seen = dict.fromkeys(values, name) | seen
         if len(seen) > UNLABELLED:
             raise DataError(
                 f"{name}: over {UNLABELLED} classes. Name their column with --attribute."
             )
-        if idle := {x.name for x in read_shapes(uri).layers} - {x.name for x, _ in found}:
-            _log.warning("%s: these layers have no classes: %s.", name, ", ".join(sorted(idle)))
-    for key, name in used.items():
-        if fold(key) not in ("class", "classname", "label"):
-            _log.warning(
-                "%s: the classes are taken from '%s'; --attribute names another.", name, key
-            )
+        noted = dict.fromkeys(doubts(uri, vectors.attribute), name) | noted
+    for doubt, name in noted.items():
+        _log.warning("%s: %s", name, doubt)
     codes = {class_code(v, seen[v]): v for v in sorted(seen, key=str, reverse=True)}
     numbers = {code for code in codes if 0 <= code < NAMED}
-    return numbers, {code: text for code, text in codes.items() if code >= NAMED}
+    return numbers, {code: str(text) for code, text in codes.items() if code >= NAMED}
 
 
 def _with_texts(
@@ -215,3 +212,13 @@ def _in_order(found: list[int], names: tuple[str, ...], must_be_sure: bool) -> _
             *(values, names[0]),
         )
     return names, tuple(range(len(names)))
+
+
+def warn_of_empty_classes(names: Sequence[str], pixels: Sequence[int]) -> None:
+    """`pixels` is the count of each class, once its labels lie on the scenes."""
+    if empty := [name for name, count in zip(names, pixels, strict=True) if not count]:
+        _log.warning(
+            "No pixel has the class%s %s. Check that the labels hold it inside a scene, that it is "
+            "not their nodata value, and that no other shape covers it.",
+            *("es" * (len(empty) > 1), ", ".join(f"'{name}'" for name in empty)),
+        )

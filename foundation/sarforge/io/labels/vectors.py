@@ -1,6 +1,5 @@
-"""Polygons, lines and points as labels: which attribute counts, and which pixels they cover."""
+"""Polygons, lines and points as labels: which pixels they cover."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,21 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sarforge import storage
-from sarforge.errors import ConfigError, DataError, suggest
+from sarforge.errors import DataError
 from sarforge.io.image import Georeference, Window
-from sarforge.io.labels.legend import NO_CODE, fold, name_code
+from sarforge.io.labels.attributes import Column as Column
+from sarforge.io.labels.attributes import class_code as class_code
+from sarforge.io.labels.attributes import classes_of, doubts, heights_of
+from sarforge.io.labels.attributes import columns as columns
+from sarforge.io.labels.attributes import height_m as height_m
+from sarforge.io.labels.attributes import values_of as values_of
+from sarforge.io.labels.legend import NO_CODE
 from sarforge.io.labels.placing import place
-from sarforge.io.labels.shapes import Layer, read_shapes
 
-_CLASS_WORDS = (
-    "classname", "class", "label", "category", "landcover", "landuse", "lulc", "cover",
-    "classid", "classvalue", "classcode", "type", "gridcode", "dn",
-)  # fmt: skip
-_HEIGHT_WORDS = ("heightm", "height", "buildingheight", "hgt", "agl", "ndsm", "h")
-_BOOKKEEPING = re.compile(r"(ogc|[fgu]|uu|osm|object)?id|(shape)?(area|leng(th)?|perimeter)")
-_NUMBER = re.compile(r"([-+]?\d+(?:\.\d*)?)(?: ?m)?")
 _TINY_AREA = 4
 """In pixels. A polygon this small may hold no pixel's centre, and still labels one pixel."""
+_NEARLY = 0.9
 
 
 class LabelsMissError(DataError):
@@ -31,6 +29,7 @@ class LabelsMissError(DataError):
 
     @classmethod
     def of(cls, name: str, images: str) -> "LabelsMissError":
+        """For the file `name`, and words such as "its image"."""
         return cls(
             f"{name}: none of its shapes touches {images}. Check that they belong together, that "
             "the labels' CRS is right, and that longitude comes before latitude."
@@ -38,70 +37,15 @@ class LabelsMissError(DataError):
 
 
 class VectorOptions(NamedTuple):
+    """How to read a file of shapes."""
+
     attribute: str | None = None
-    """The one that holds each shape's class or height. By default it is found by its name."""
+    """The one that holds each shape's class or height. By default it is found by its name.
+
+    `LAYER:ATTRIBUTE`, or `LAYER:` alone, also chooses one layer.
+    """
     background: str | None = None
     """The class or height of the pixels outside every shape. By default they have no label."""
-
-
-Column = tuple[Layer, str | None]
-"""A layer and its attribute. Without one, the layer's name is the class, or 1 for a lone layer."""
-
-
-def columns(uri: storage.Uri, attribute: str | None, for_heights: bool = False) -> list[Column]:
-    """The layers that hold labels. Beside one with the attribute, those without it hold none."""
-    name, layers = storage.redact(uri), read_shapes(uri).layers
-    known = dict.fromkeys(key for layer in layers for key in layer.attributes)
-    if not layers:
-        return []
-    for word in [attribute] if attribute else _HEIGHT_WORDS if for_heights else _CLASS_WORDS:
-        keys = ([key for key in _filled(layer) if fold(key) == fold(word)] for layer in layers)
-        if found := [(layer, same[0]) for layer, same in zip(layers, keys, strict=True) if same]:
-            return list(found)
-    if attribute:
-        hint = suggest(attribute, known) if known else "They have none."
-        raise ConfigError(f"{name}: no shape has a value for the attribute '{attribute}'. {hint}")
-    others = {key for x in layers for key in _filled(x) if not _BOOKKEEPING.fullmatch(fold(key))}
-    if len(others) > 1 or (for_heights and not others):
-        raise ConfigError(
-            f"{name}: name the attribute that holds the {'height' if for_heights else 'class'} "
-            f"with --attribute. The shapes have: {', '.join(known) or 'none'}."
-        )
-    return columns(uri, others.pop()) if others else [(layer, None) for layer in layers]
-
-
-def _filled(layer: Layer) -> list[str]:
-    return [key for key, values in layer.attributes.items() if any(v is not None for v in values)]
-
-
-def values_of(found: Sequence[Column]) -> list[list[Any]]:
-    """For each layer, the value of each shape."""
-    return [
-        layer.attributes[key] if key else [layer.name if found[1:] else 1] * len(layer.geometries)
-        for layer, key in found
-    ]
-
-
-def class_code(value: Any, origin: str) -> int:
-    """A whole number is a value, as in a mask. Any other text is the class's name."""
-    if value is None:
-        return NO_CODE
-    if isinstance(value, str) and not re.fullmatch(r"-?[0-9]{1,9}", value):
-        return name_code(value)
-    if not (float(value).is_integer() and float(value) < 2**31):
-        raise DataError(
-            f"{origin}: a shape has the value {value:g}, and a class is a name or a whole number. "
-            "Name the class's attribute with --attribute, or give the file as heights."
-        )
-    return max(int(value), NO_CODE)
-
-
-def height_m(value: Any, origin: str) -> float:
-    if isinstance(value, str):
-        if not (number := _NUMBER.fullmatch(value)):
-            raise DataError(f"{origin}: '{value}' is no height. Give a number of metres.")
-        return float(number[1])
-    return np.nan if value is None else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +75,47 @@ class Burner:
         return self.values[owners][None]
 
 
+def _disputes(
+    shapes: np.ndarray, values: np.ndarray, layers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where two shapes have other values and neither can win, and the (2, count) shapes.
+
+    Those are shapes that are drawn twice, and shapes of two layers unless one lies in the other
+    and is much the smaller, as a building does in a town.
+    """
+    import shapely
+
+    a, b = shapely.STRtree(shapes).query(shapes)
+    areas, dimensions = shapely.area(shapes), shapely.get_dimensions(shapes)
+    is_known = values == values if values.dtype.kind == "f" else values != NO_CODE
+    small, large = np.minimum(areas[a], areas[b]), np.maximum(areas[a], areas[b])
+    rivals = (a < b) & (values[a] != values[b]) & is_known[a] & is_known[b]
+    rivals &= (dimensions[a] == dimensions[b]) & (
+        (layers[a] != layers[b]) | (small >= _NEARLY * large)
+    )
+    a, b, small, large = a[rivals], b[rivals], small[rivals], large[rivals]
+    common = shapely.intersection(shapely.make_valid(shapes[a]), shapely.make_valid(shapes[b]))
+    shared = shapely.area(common)
+    is_nested = (shared >= _NEARLY * small) & (2 * small < large)
+    is_disputed = np.where(layers[a] != layers[b], ~is_nested, shared >= _NEARLY * large)
+    is_disputed &= ~shapely.is_empty(common) & ((dimensions[a] < 2) | (shared >= 1))
+    parts, owners = _single(common[is_disputed].tolist())
+    pairs = np.stack([a, b])[:, is_disputed][:, owners]
+    is_whole = shapely.get_dimensions(parts) == dimensions[pairs[0]]  # and no mere common edge
+    return parts[is_whole], pairs[:, is_whole]
+
+
+def _single(geometries: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The points, lines and polygons in these, and the index of the one that each came from."""
+    import shapely
+
+    parts, owners = np.array(geometries, object), np.arange(len(geometries))
+    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+        parts, within = shapely.get_parts(parts, return_index=True)
+        owners = owners[within]
+    return parts, owners
+
+
 def burner(
     uri: storage.Uri,
     shape: Sequence[int],
@@ -141,29 +126,48 @@ def burner(
     """Gives float64 heights, or int64 codes. Raises if no shape touches the scene."""
     import shapely
 
-    name, convert = storage.redact(uri), height_m if for_heights else class_code
+    name, unknown = storage.redact(uri), np.nan if for_heights else NO_CODE
     found = columns(uri, options.attribute, for_heights)
-    geometries, values, notes = [], [], set[str]()
-    for (layer, _), own in zip(found, values_of(found), strict=True):
-        placed = place(layer, shape, where, name)
+    geometries, numbers, layers, notes = [], [], [], set[str]()
+    for at, (column, own) in enumerate(
+        zip(found, classes_of(found, options.attribute), strict=True)
+    ):
+        placed = place(column[0], shape, where, name)
+        indices = placed.indices.tolist()
         geometries += list(placed.geometries)
-        values += [own[index] for index in placed.indices]
+        layers += [at] * len(indices)
+        if for_heights:
+            numbers += heights_of(column, indices, name)
+        else:
+            numbers += [class_code(own[index], name) for index in indices]
         notes.add(placed.note)
     if found and not geometries:
         raise LabelsMissError.of(name, "its image")
-    if None in values:
-        notes.add("Some shapes have no value, and their pixels are left without a label.")
-    parts, owners = np.array(geometries, object), np.arange(len(geometries))
-    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-        parts, within = shapely.get_parts(parts, return_index=True)
-        owners = owners[within]
+    values = np.array(numbers, np.float64 if for_heights else np.int64)
+    if (np.isnan(values) if for_heights else values == NO_CODE).any():
+        lacking = "no value" if for_heights else "no value, or a negative one"
+        notes.add(f"Some shapes have {lacking}, and their pixels are left without a label.")
+    if for_heights:  # `survey_masks` tells of those about classes, once for all scenes
+        notes.update(f"{name}: {doubt}" for doubt in doubts(uri, options.attribute, for_heights))
+
+    parts, owners = _single(geometries)
+    values, layer_of = values[owners], np.array(layers, int)[owners]
+    disputed, rivals = _disputes(parts, values, layer_of)
+    used = [found[at][0].name for at in sorted(set(layers))]
+    if used[1:] and found[0][1]:
+        notes.add(
+            f"The labels of the layers {', '.join(used)} are merged. "
+            f"To use one alone, give its name with the attribute, as in {used[0]}:{found[0][1]}."
+        )
+    if rivals.size:
+        notes.add("Some shapes overlap and disagree, and those pixels are left without a label.")
     areas = shapely.area(parts)
     tiny = (areas > 0) & (areas < _TINY_AREA)
-    parts = np.concatenate([parts, shapely.point_on_surface(parts[tiny])])
-    order = np.argsort(-np.concatenate([areas, areas[tiny]]), kind="stable")
-    ordered = [values[owner] for owner in np.concatenate([owners, owners[tiny]])[order]]
-    table = [convert(value, name) for value in ordered]
-    table.append(convert(options.background, "--background"))
-    return Burner(
-        parts[order], np.array(table), shapely.STRtree(parts[order]), (*sorted(notes - {""}),)
-    )
+    # What is disputed is drawn just after the smaller of its two shapes.
+    sizes = np.concatenate([areas, areas[tiny], areas[rivals].min(0)])
+    parts = np.concatenate([parts, shapely.point_on_surface(parts[tiny]), disputed])
+    values = np.concatenate([values, values[tiny], np.full(len(disputed), unknown, values.dtype)])
+    order = np.argsort(-sizes, kind="stable")
+    background = (height_m if for_heights else class_code)(options.background, "--background")
+    table = np.append(values[order], np.array(background, values.dtype))
+    return Burner(parts[order], table, shapely.STRtree(parts[order]), (*sorted(notes - {""}),))

@@ -17,9 +17,9 @@ from sarforge.io.pixels.evidence import Sample
 from sarforge.io.pixels.interpret import make_scene, zero_is_nodata
 from sarforge.io.pixels.layers import Layer, matrix_of, scenes_of_layers
 from sarforge.io.pixels.tables import constant
-from sarforge.io.pixels.values import contradiction
 from sarforge.io.polarisation import band_polarisation
 from sarforge.io.scene import Scene
+from sarforge.io.values import contradiction
 
 _OPERA_TAG = "PROCESSING_INFORMATION_OUTPUT_BACKSCATTER_{}_CONVENTION"
 _HYP3 = re.compile(r"S1\w_(\w\w)_\d{8}T\d{6}_\w{3}_RTC\d+_\w_([gs])([pad])[a-z]{4}_")

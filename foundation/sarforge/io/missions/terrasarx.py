@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sarforge.io.containers import cosar_file
 from sarforge.io.containers.gdal import open_tiff
 from sarforge.io.containers.markup import Node, read_xml
 from sarforge.io.containers.source import RESTORE, Source
@@ -15,7 +16,6 @@ from sarforge.io.pixels import channels
 from sarforge.io.pixels.interpret import make_scene, slant_plane, zero_is_nodata
 from sarforge.io.pixels.tables import Field
 from sarforge.io.polarisation import standard_name
-from sarforge.io.readers import cosar
 from sarforge.io.scene import Scene
 
 _SCENE = "productInfo/sceneInfo"
@@ -88,7 +88,9 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         file = source.sibling(f"{folder or '.'}/{name}")
         with file.parsing():
             bands = (
-                cosar.open_bands(file) if is_complex else zero_is_nodata(open_tiff(file).bands())
+                cosar_file.open_bands(file)
+                if is_complex
+                else zero_is_nodata(open_tiff(file).bands())
             )
         bands = replace(bands, georeference=bands.georeference or _control_points(product))
         facts["polarisations"] = standard_name(image.text("polLayer"))

@@ -13,7 +13,13 @@ from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.radiometry import calibrated, denoised
 from sarforge.io.pixels.resample import resampled
 from sarforge.io.pixels.tables import Field
-from sarforge.io.polarisation import in_standard_order
+from sarforge.io.polarisation import (
+    channel_name,
+    in_standard_order,
+    is_stack,
+    polarisation_of,
+    tag_of,
+)
 from sarforge.io.scene import Pixels, Scene
 
 
@@ -23,6 +29,7 @@ def _grid(scene: Scene) -> tuple[str, ...] | None:
 
 
 def can_stack(scenes: Sequence[Scene]) -> bool:
+    """Whether these scenes are the polarisations of one image."""
     alike = {(scene.shape, scene.kind, scene.transposed) for scene in scenes}
     if len({_grid(scene) for scene in scenes} - {None}) > 1:
         return False
@@ -97,12 +104,20 @@ def is_within(part: str, wanted: str | None) -> bool:
 
 
 def no_such_part(source: object, wanted: str, parts: Sequence[str]) -> ReadError:
+    """The error for a `--part` that is none of `parts`."""
     return ReadError(f"{source}: has no part '{wanted}'. {suggest(wanted, parts)}")
 
 
 def _with_polarisations(scene: Scene, wanted: tuple[str, ...]) -> Scene | None:
     if not scene.polarisations and scene.shape[0] == len(wanted):
         return replace(scene, polarisations=wanted)
+    if is_stack(names := scene.polarisations):
+        if not any(map(polarisation_of, names)) and len(wanted) == 1:
+            return replace(scene, polarisations=tuple(channel_name(wanted[0], n) for n in names))
+        if not any(map(polarisation_of, names)):
+            return _with_polarisations(replace(scene, polarisations=()), wanted)
+        tags = dict.fromkeys(map(tag_of, names))
+        wanted = tuple(channel_name(name, tag) for tag in tags for name in wanted)
     if not set(wanted) <= set(scene.polarisations):
         return None
     return scene.only([scene.polarisations.index(name) for name in wanted])

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sarforge.io import values
 from sarforge.io.containers.bands import Bands
 from sarforge.io.containers.source import Source
 from sarforge.io.image import PixelKind, Window
-from sarforge.io.pixels import names, values
+from sarforge.io.pixels import names
 
 _SAMPLE_SIDE = 192
 _ENOUGH_PIXELS = 2 * _SAMPLE_SIDE**2
@@ -22,9 +23,9 @@ _SETTLE = (
 _AMPLITUDE = "Taken as amplitude, since nothing says otherwise; --pixels intensity or db does."
 
 
-def _sample_windows(rows: int, cols: int) -> Iterator[Window]:
+def _sample_windows(count: int, rows: int, cols: int) -> Iterator[Window]:
     """A small image whole; of a large one, a 5 × 5 grid of windows, the diagonal first."""
-    if rows * cols <= 8 * _ENOUGH_PIXELS:
+    if rows * cols * max(1, count // 16) <= 8 * _ENOUGH_PIXELS:
         yield Window(0, 0, rows, cols)
         return
     height, width = min(rows, _SAMPLE_SIDE), min(cols, _SAMPLE_SIDE)
@@ -41,13 +42,13 @@ class Sample:
     """Some windows of an image, read when first needed."""
 
     def __init__(self, bands: Bands) -> None:
-        self._bands = bands
+        self._bands = bands.with_missing_masked()
 
     @cached_property
     def _windows(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Pixels, and where they are measurements: neither nodata nor zero in every band."""
         bands, found, count = self._bands, [], 0
-        for window in _sample_windows(*bands.shape[1:]):
+        for window in _sample_windows(*bands.shape):
             pixels = bands.read(window)
             unusable = ~np.isfinite(pixels) | values.is_fill(pixels)
             if bands.nodata is not None:

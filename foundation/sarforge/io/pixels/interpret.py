@@ -13,9 +13,10 @@ from sarforge.io.containers.source import Source
 from sarforge.io.image import PixelKind, Window
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels import evidence, names
-from sarforge.io.pixels.values import is_fill
+from sarforge.io.pixels.stacks import stack_names
 from sarforge.io.polarisation import band_polarisation, polarisation_in
 from sarforge.io.scene import Scene
+from sarforge.io.values import is_fill
 
 _WIDEST_PIXEL_M = 50_000
 """Products write 99999 where they do not know a spacing."""
@@ -26,7 +27,9 @@ def _polarisations(source: Source, labels: tuple[str, ...], channels: int) -> tu
     if channels == 1 and not any(found):
         found = [polarisation_in(source.stem)]
     distinct = tuple(dict.fromkeys(filter(None, found)))
-    return distinct if len(distinct) == channels else ()
+    if len(distinct) == channels or len(labels) not in (channels, 2 * channels) or channels == 1:
+        return distinct if len(distinct) == channels else ()
+    return stack_names(labels[:: len(labels) // channels], polarisation_in(source.stem))
 
 
 def _without_grey_copies(bands: Bands) -> Bands:
@@ -61,16 +64,20 @@ def _radar_only(bands: Bands) -> Bands:
 
 def unpacked(bands: Bands, always: bool = False) -> Bands:
     """With the declared scale and offset applied; if `always`, as floats with NaN at nodata."""
-    if not (always or set(bands.packings) - {(1, 0)}) or bands.dtype.kind == "c":
+    bands = bands.with_missing_masked()
+    if not (always or set(bands.packings) - {(1, 0)}):
         return bands
     scales, offsets = np.array(bands.packings, np.float32).T[..., None, None]
+    is_complex = bands.dtype.kind == "c"
+    dtype = np.dtype(np.complex64 if is_complex else np.float32)
+    offsets = offsets * np.complex64(1 + 1j) if is_complex else offsets  # as in GDAL
 
     def read(window: Window) -> np.ndarray:
         stored = bands.read(window)
-        missing = (stored == bands.nodata) | is_fill(stored)
-        return np.where(missing, np.float32("nan"), stored.astype(np.float32) * scales + offsets)
+        missing = (stored == bands.nodata) | (False if is_complex else is_fill(stored))
+        return np.where(missing, np.float32("nan"), stored.astype(dtype) * scales + offsets)
 
-    floats = replace(bands, dtype=np.dtype(np.float32), read=read, nodata=None, packings=())
+    floats = replace(bands, dtype=dtype, read=read, nodata=None, packings=())
     rules = " and ".join(f"× {a:g} + {b:g}" for a, b in dict.fromkeys(bands.packings))
     return floats.noting(f"Values are stored {rules}, as the file declares.")
 
@@ -146,6 +153,8 @@ def make_scene(
                 f"holds no radar image, only: {', '.join(bands.names)}. "
                 "If these are radar returns, say of which kind with --pixels."
             )
+    elif bands.dtype.kind == "c":  # a provider's scale is in its calibration
+        bands = replace(bands, packings=())
     bands = unpacked(bands)
     if bands.dtype.kind == "c":
         kind = "complex"

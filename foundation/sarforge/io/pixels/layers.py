@@ -26,10 +26,13 @@ _POWERS: dict[str, tuple[tuple[str, ...], list[list[float]]]] = {
     "C2": (("C11", "C22"), [[1, 0], [0, 1]]),
     "T2": (("T11", "T22", "T12_real"), [[0.5, 0.5, 1], [0.5, 0.5, -1]]),
 }
+_OTHER_UNITS = re.compile(r"(?i)(abs_)?phase|coherence|deg(rees?)?|rad(ians?)?|m|met(er|re)s?")
 _CHANNELS = {"C3": ("HH", "HV", "VV"), "T3": ("HH", "HV", "VV"), "T2": ("HH", "VV")}
 
 
 class Layer(NamedTuple):
+    """A named array of a product, which is opened only if it is needed."""
+
     unit: str
     open: Callable[[], Bands]
 
@@ -89,6 +92,34 @@ def _images(labels: Mapping[str, str]) -> dict[str, list[str]]:
     return images
 
 
+def _radar_layers(layers: Mapping[str, Layer], part: str | None) -> dict[str, str]:
+    """The name and unit of each layer that holds radar returns, by its name.
+
+    SNAP names phases, height factors and the like after a polarisation too. Beside layers that say
+    what they hold, one that does not is kept only if it belongs to the same image or to a date.
+    """
+    labels = {
+        name: f"{name} {layer.unit}"
+        for name, layer in layers.items()
+        if name == part or not (names.is_ancillary(name) or _OTHER_UNITS.fullmatch(layer.unit))
+    }
+    labels = {name: label for name, label in labels.items() if band_polarisation(name)} or labels
+    listed = list(labels)
+    paired = [listed[i] for i in names.iq_pairs(list(labels.values()), range(len(labels)))]
+    sure = {name for name in listed if name in paired or names.states_form(labels[name])}
+    images = _images(labels)
+    subjects = {_subject(part) for part, members in images.items() if sure.intersection(members)}
+    if not (paired or (sure and all(map(band_polarisation, labels)))):
+        return labels
+    kept = {n for part, members in images.items() if _subject(part) in subjects for n in members}
+    return {name: label for name, label in labels.items() if name in kept}
+
+
+def _subject(part: str) -> str:
+    """A part's name without its dates, swaths and other words that hold a number."""
+    return "-".join(word for word in part.split("-") if not re.search(r"^\d|\d$", word))
+
+
 def _in_channel_order(members: Sequence[str], labels: Mapping[str, str]) -> list[str]:
     chosen = [members[index] for index in names.radar_bands([labels[name] for name in members])]
     found = [band_polarisation(name) for name in chosen]
@@ -96,6 +127,14 @@ def _in_channel_order(members: Sequence[str], labels: Mapping[str, str]) -> list
         return chosen
     order = in_standard_order(set(filter(None, found)))
     return sorted(chosen, key=lambda name: order.index(band_polarisation(name) or ""))
+
+
+def _names(label: str, bands: Bands) -> list[str]:
+    """A layer's bands may have names of their own. A lone band's only adds its polarisation."""
+    own = bands.names or ("",) * bands.shape[0]
+    if len(own) == 1:
+        own = ("" if band_polarisation(label) else band_polarisation(own[0]) or "",)
+    return [f"{label} {name}".strip() for name in own]
 
 
 def scenes_of_layers(
@@ -115,11 +154,7 @@ def scenes_of_layers(
             return layers[name].open()
 
         return [matrix_scene(source, format, matrix, element, options, **facts)]
-    labels = {name: f"{name} {layer.unit}" for name, layer in layers.items()}
-    radar = {
-        n: label for n, label in labels.items() if n == options.part or not names.is_ancillary(n)
-    }
-    radar = {name: label for name, label in radar.items() if band_polarisation(name)} or radar
+    radar = _radar_layers(layers, options.part)
     if not radar:
         raise source.error(f"holds no radar image, only: {', '.join(layers) or 'metadata'}.")
     images, stated = _images(radar), facts.pop("polarisations", ())
@@ -134,9 +169,7 @@ def scenes_of_layers(
         chosen = _in_channel_order(members, radar)
         parts = {name: layers[name].open() for name in chosen}
         bands = joined(source, list(parts.values()))
-        bands = replace(
-            bands, names=tuple(radar[n] for n in parts for _ in range(parts[n].shape[0]))
-        )
+        bands = replace(bands, names=tuple(n for k in parts for n in _names(radar[k], parts[k])))
         if others := [name for name in layers if name not in radar]:
             bands = bands.noting(f"Left out, as no radar channel: {', '.join(others)}.")
         scene = make_scene(source, format, bands, options, part=part * (len(images) > 1), **facts)

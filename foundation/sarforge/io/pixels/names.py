@@ -15,15 +15,17 @@ _UNITS: dict[PixelKind, set[str]] = {
 _BACKSCATTER = {"sigma0": "σ⁰", "gamma0": "γ⁰", "beta0": "β⁰"}
 _IN_PHASE, _QUADRATURE = {"i", "real", "re"}, {"q", "imag", "imaginary", "im"}
 _ANCILLARY = {
-    "alpha", "angle", "anisotropy", "area", "coh", "coherence", "date", "dem", "elevation",
-    "entropy", "ifg", "inc", "incidence", "incident", "lat", "latitude", "layover", "lia",
-    "linci", "lon", "longitude", "mask", "phase", "qa", "ratio", "rvi", "shadow", "slope",
+    "alpha", "angle", "anisotropy", "area", "coh", "coherence", "date", "dem", "displacement",
+    "elevation", "entropy", "h2ph", "ifg", "inc", "incidence", "incident", "kz", "lat", "latitude",
+    "layover", "lia", "linci", "lon", "longitude", "mask", "nesz", "phase", "qa", "ratio", "rvi",
+    "shadow", "slope", "unw", "unwrapped",
 }  # fmt: skip
 
 
 def words_of(name: str) -> set[str]:
     """In lower case: "Sigma0_VV_dB" has three, and so has "localIncidenceAngle"."""
     name = re.sub(r"(?i)(sigma|gamma|beta)[-_ ]?(0|n[ao]ught)", r"\g<1>0", name)
+    name = re.sub(r"m\^?[2²] ?(/ ?m\^?[2²]|[ .]m\^?-2)", " intensity ", name)  # a cross-section
     return {word.lower() for word in re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z][a-z])", name) if word}
 
 
@@ -58,11 +60,13 @@ def is_form(word: str) -> bool:
 def is_ancillary(name: str) -> bool:
     """Whether a band so named holds something other than radar returns, such as an angle."""
     words = words_of(name)
+    if re.search(r"(?i)date\W?_?\d", name):  # which date of a stack, and not a map of dates
+        words -= {"date"}
     return bool(words & _ANCILLARY and not backscatter_in([name])) or "ratio" in words
 
 
-def _iq_pairs(names: Sequence[str], indices: Sequence[int]) -> list[int]:
-    """I, Q, I, Q, ... whatever the order in the file; empty unless each I has its Q."""
+def iq_pairs(names: Sequence[str], indices: Sequence[int]) -> list[int]:
+    """I, Q, I, Q, ... whatever the order in the file. An I without its Q is left out."""
 
     def having(words: set[str]) -> list[int]:
         return [index for index in indices if words_of(names[index]) & words]
@@ -72,21 +76,25 @@ def _iq_pairs(names: Sequence[str], indices: Sequence[int]) -> list[int]:
 
     pairs, unpaired = [], having(_QUADRATURE)
     for real in having(_IN_PHASE):
-        if (imaginary := next((q for q in unpaired if rest(q) == rest(real)), None)) is None:
-            return []
-        unpaired.remove(imaginary)
-        pairs += [real, imaginary]
-    return [] if unpaired else pairs
+        if (imaginary := next((q for q in unpaired if rest(q) == rest(real)), None)) is not None:
+            unpaired.remove(imaginary)
+            pairs += [real, imaginary]
+    return pairs
+
+
+def states_form(name: str) -> bool:
+    """Whether a name says that its band is radar returns, as "Sigma0_VV" and "Amplitude" do."""
+    return bool(unit_in([name]) or backscatter_in([name]))
 
 
 def radar_bands(names: Sequence[str]) -> list[int]:
-    """The bands that hold radar returns, each polarisation in one form only.
+    """The bands that hold radar returns, each polarisation and date in one form only.
 
     SNAP writes I, Q and intensity side by side, or σ⁰ both as power and in dB.
     """
     kept = [index for index, name in enumerate(names) if not is_ancillary(name)]
     kept = [index for index in kept if band_polarisation(names[index])] or kept
-    if pairs := _iq_pairs(names, kept):
+    if pairs := iq_pairs(names, kept):
         return pairs
     forms: dict[tuple[PixelKind, str | None], list[int]] = {}
     for index in kept:

@@ -1,13 +1,9 @@
 """Coarse tables over an image, such as calibration gains, and their values at each pixel."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from sarforge.io.image import Field as Field
 from sarforge.io.image import Window
-
-Field = Callable[[Window], np.ndarray]
-"""Gives values that broadcast to a window's (rows, cols)."""
 
 
 def constant(value: float) -> Field:

@@ -12,6 +12,7 @@ import numpy as np
 from sarforge.io import geocoding
 from sarforge.io.containers.arrays import Array, array_bands, as_text
 from sarforge.io.containers.bands import MAX_DECODED_BYTES, Bands
+from sarforge.io.containers.declared import with_attributes
 from sarforge.io.containers.source import Source
 from sarforge.io.image import Georeference
 from sarforge.io.missions import snap
@@ -26,11 +27,15 @@ _LONGITUDES, _LATITUDES = ("longitude", "lon"), ("latitude", "lat")
 
 
 class Variable(NamedTuple):
+    """An array with named axes, which is loaded only if it is needed."""
+
     shape: tuple[int, ...]
     dims: tuple[str, ...]
     attrs: Mapping[str, Any]
     load: Callable[[], Array]
     is_in_source: bool = True
+    band_names: tuple[str, ...] = ()
+    """Along its first axis, where it has three."""
 
     def text(self, *keys: str) -> str:
         """The first of these attributes that it has, or nothing."""
@@ -57,6 +62,7 @@ class _Slice:
 
 
 def check_count(source: Source, count: int) -> None:
+    """Refuse more than `MAX_VARIABLES`."""
     if count > MAX_VARIABLES:
         raise source.error(f"holds more than the limit of {MAX_VARIABLES:,} variables or images.")
 
@@ -66,6 +72,14 @@ def _values(source: Source, variable: Variable) -> np.ndarray:
     return np.asarray(variable.load()[(slice(None),) * len(variable.shape)])
 
 
+def _labels(source: Source, variables: Mapping[str, Variable], of: Variable, dim: str) -> list[str]:
+    """The words along an axis: its coordinates, or rioxarray's list of band descriptions."""
+    values = _values(source, variables[dim]) if dim in variables else np.zeros(0)
+    if values.dtype.kind not in "OSTU":
+        values = np.atleast_1d(of.attrs.get("long_name", ()))
+    return ["".join(map(as_text, np.ravel(value))) for value in values]
+
+
 def _planes(source: Source, variables: Mapping[str, Variable], name: str) -> dict[str, Variable]:
     """A variable for each time and each polarisation of one that holds several."""
     planes = {name: variables[name]}
@@ -73,12 +87,14 @@ def _planes(source: Source, variables: Mapping[str, Variable], name: str) -> dic
         check_count(source, size * len(planes))
         labels = [f"time{index}" for index in range(size)]
         if not _TIME.fullmatch(dim):
-            values = _values(source, variables[dim]) if dim in variables else ()
+            words = _labels(source, variables, variables[name], dim)
             labels = [
-                n for value in values for n in standard_name("".join(map(as_text, np.ravel(value))))
+                n for word in words if not re.search(r"\d", word) for n in standard_name(word)
             ]
-            if len(labels) != size:
-                break
+            if len(set(labels)) != size:
+                is_last = len(next(iter(planes.values())).shape) == 3
+                named = tuple(words) if is_last and len(words) == size else ()
+                return {label: p._replace(band_names=named) for label, p in planes.items()}
         planes = {
             f"{name}_{label}": plane._replace(
                 shape=plane.shape[1:],
@@ -91,19 +107,10 @@ def _planes(source: Source, variables: Mapping[str, Variable], name: str) -> dic
 
 
 def _bands(source: Source, variable: Variable, place: Georeference | None) -> Bands:
-    stored = bands = array_bands(source, variable.load(), variable.is_in_source)
-    nodata = float(fill) if (fill := variable.text("_FillValue", "missing_value")) else None
-    if variable.text("_Unsigned").lower() == "true" and stored.dtype.kind == "i":
-        dtype = np.dtype(f"u{stored.dtype.itemsize}")
-        bands = replace(stored, dtype=dtype, read=lambda window: stored.read(window).view(dtype))
-        nodata = nodata and nodata % 256**dtype.itemsize
-    packing = float(variable.text("scale_factor") or 1), float(variable.text("add_offset") or 0)
-    return replace(
-        bands,
-        nodata=nodata,
-        packings=(packing,) * bands.shape[0],
-        georeference=place,
-        is_raster=True,
+    names = variable.band_names
+    bands = array_bands(source, variable.load(), variable.is_in_source, bands_first=bool(names))
+    return with_attributes(
+        replace(bands, names=names, georeference=place, is_raster=True), variable.attrs
     )
 
 
@@ -165,7 +172,8 @@ def open_grid(
             )
         check_count(source, len(layers))
     if options.part in grids and not any(label.startswith(options.part) for label in layers):
-        layers = {options.part: Layer("", partial(_bands, source, grids[options.part], None))}
+        named = grids[options.part]
+        layers = {options.part: Layer(named.text("units"), partial(_bands, source, named, None))}
     if metadata := variables.get("metadata"):
         facts = snap.facts_of(lambda key: metadata.text(f"Abstracted_Metadata:{key}"))
     return scenes_of_layers(source, format, layers, options, **facts)

@@ -1,32 +1,13 @@
-"""COSAR, the complex raster of TerraSAR-X, TanDEM-X and PAZ."""
+"""A COSAR file on its own, without its product's annotation."""
 
-import struct
-
-from sarforge.io.containers.bands import Bands, check_shape
-from sarforge.io.containers.gdal import Raster
-from sarforge.io.containers.source import RESTORE, Source
+from sarforge.io.containers.cosar_file import open_bands as open_bands
+from sarforge.io.containers.source import Source
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene
 
-_ANNOTATION_LINES = 4
-
-
-def open_bands(source: Source) -> Bands:
-    """Samples outside each line's valid range read as zero."""
-    cols, rows, _, line_bytes, lines = struct.unpack_from(">5I", source.head, 8)
-    check_shape(source, (1, rows, cols))
-    if line_bytes != 4 * (cols + 2) or lines < rows + _ANNOTATION_LINES:
-        raise source.error(f"damaged: the sizes in its COSAR header disagree. {RESTORE}")
-    source.require_bytes(line_bytes * lines)
-    if lines > rows + _ANNOTATION_LINES:
-        raise source.error("holds several ScanSAR bursts, which are not read. Export each as TIFF.")
-    return Raster(source, "COSAR").bands()
-
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
-    return [
-        make_scene(
-            source, "COSAR", open_bands(source), options, sensor="terrasar-x", range_axis="cols"
-        )
-    ]
+    """Its one complex image."""
+    facts = {"sensor": "terrasar-x", "range_axis": "cols"}
+    return [make_scene(source, "COSAR", open_bands(source), options, None, **facts)]

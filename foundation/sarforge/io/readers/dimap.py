@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from sarforge.io.containers.bands import MAX_DECODED_BYTES, Bands
+from sarforge.io.containers import envi_file
+from sarforge.io.containers.bands import MAX_DECODED_BYTES, Bands, joined
+from sarforge.io.containers.declared import Declared, with_declared
 from sarforge.io.containers.markup import MAX_XML_BYTES, Node, parse_xml, read_xml
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.image import Georeference, Window
@@ -19,7 +21,6 @@ from sarforge.io.missions import snap
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.interpret import unpacked
 from sarforge.io.pixels.layers import Layer, scenes_of_layers
-from sarforge.io.readers import envi
 from sarforge.io.scene import Scene
 
 _BANDS = "Image_Interpretation/Spectral_Band_Info"
@@ -51,7 +52,7 @@ def _tie_point_grid(product: Node, grid: Node) -> np.ndarray:
     if file is None:
         raise product.source.error(f"damaged: it lists no file for a tie-point grid. {RESTORE}")
     file.limit(file.size, MAX_DECODED_BYTES, "its size")
-    bands = envi.open_bands(file)
+    bands = envi_file.open_bands(file)
     return np.asarray(bands.read(Window(0, 0, *bands.shape[1:]))[0])
 
 
@@ -76,16 +77,27 @@ def _nodata(info: Node) -> float | None:
 
 
 def _band(file: Source, info: Node, size: Sequence[int], place: Georeference | None) -> Bands:
-    stored = envi.open_bands(file)
+    stored = envi_file.open_bands(file)
     rows, cols = (
         info.integer(f"BAND_RASTER_{side}", n)
         for side, n in zip(("HEIGHT", "WIDTH"), size, strict=True)
     )
     if stored.shape != (1, rows, cols):
         raise file.error(f"its size differs from the one in {info.source.name}. {RESTORE}")
-    packing = info.number("SCALING_FACTOR", 1), info.number("SCALING_OFFSET", 0)
-    bands = replace(stored, nodata=_nodata(info), packings=(packing,), georeference=place)
-    if info.get("LOG10_SCALED").lower() != "true":
+    bands = replace(stored, nodata=_nodata(info), packings=(_packing(info),), georeference=place)
+    return _unlogged(bands, info)
+
+
+def _packing(info: Node) -> tuple[float, float]:
+    return info.number("SCALING_FACTOR", 1), info.number("SCALING_OFFSET", 0)
+
+
+def _is_logged(info: Node) -> bool:
+    return info.get("LOG10_SCALED").lower() == "true"
+
+
+def _unlogged(bands: Bands, info: Node) -> Bands:
+    if not _is_logged(info):
         return bands
     logs = unpacked(bands, always=True)
     return replace(logs, read=lambda window: 10 ** logs.read(window))
@@ -160,5 +172,10 @@ def described_tiff(tiff: Source, bands: Bands) -> tuple[Bands, dict[str, Any]]:
     if len(infos) != bands.shape[0]:
         return bands, {}
     names = tuple(f"{info.get('BAND_NAME')} {info.get('PHYSICAL_UNIT')}" for info in infos)
-    nodata = _nodata(infos[0]) if bands.nodata is None else bands.nodata
-    return replace(bands, names=names, nodata=nodata), _facts(product)
+    nodata = (() if (value := _nodata(info)) is None else (value,) for info in infos)
+    declared = list(map(Declared, map(_packing, infos), nodata))
+    bands = with_declared(replace(bands, names=names), declared)
+    if any(map(_is_logged, infos)):
+        each = [_unlogged(bands.only([index]), info) for index, info in enumerate(infos)]
+        bands = replace(joined(tiff, each), names=names)
+    return bands, _facts(product)

@@ -19,7 +19,7 @@ from sarforge.io.scene import Scene
 
 PROVIDERS = (nisar, opera, iceye, cosmo, netcdf)
 """Each has `from_hdf5(file, options)`, which gives no scene for another provider's file."""
-_MAX_DEPTH = 6
+_MAX_DEPTH = 32
 _MAX_OBJECTS = 2000
 
 
@@ -41,12 +41,16 @@ class _ColumnMajor:
         return np.asarray(self.dataset[slices[::-1]]).T
 
 
-def _paths(file: Hdf5File, group: str = "") -> Iterator[str]:
-    for name in file.names(group):
+def _paths(file: Hdf5File, group: str = "", parents: tuple[object, ...] = ()) -> Iterator[str]:
+    """A link back to a group that holds it is not followed."""
+    if (node := file.find(group)) in parents or not (names := file.names(group)):
+        return
+    if len(parents) == _MAX_DEPTH:
+        raise file.source.error(f"its groups are nested deeper than the limit of {_MAX_DEPTH}.")
+    for name in names:
         if not name.startswith("#"):  # MATLAB's own bookkeeping
             yield (path := f"{group}/{name}".lstrip("/"))
-            if path.count("/") < _MAX_DEPTH:
-                yield from _paths(file, path)
+            yield from _paths(file, path, (*parents, node))
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
@@ -63,7 +67,7 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
     if len(paths) > _MAX_OBJECTS:
         raise source.error(f"holds more than the limit of {_MAX_OBJECTS:,} groups and datasets.")
     variables = {
-        path: Variable(node.shape or (), partial(load, path))
+        path: Variable(node.shape or (), partial(load, path), node.attrs)
         for path in paths
         if isinstance(node := file.find(path), h5py.Dataset) and is_numeric(node.dtype)
     }

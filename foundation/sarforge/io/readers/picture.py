@@ -14,6 +14,7 @@ from sarforge.io.containers.bands import (
     in_memory,
     without_alpha,
 )
+from sarforge.io.containers.declared import with_declared
 from sarforge.io.containers.source import HEAD_BYTES, RESTORE, Source
 from sarforge.io.geocoding import world_file
 from sarforge.io.options import ReadOptions
@@ -54,6 +55,19 @@ def _decode(picture: ImageFile.ImageFile) -> Bands:
     return bands.masked(lambda window: opaque[window.slices])
 
 
+def _through_gdal(source: Source, picture: ImageFile.ImageFile, is_deep: bool) -> Bands:
+    """With what its `.aux.xml` declares. Pillow would cut `is_deep` colour from 16 bits to 8."""
+    from sarforge.io.containers.gdal import Raster, pam_file
+
+    raster = Raster(source, str(picture.format), [pam_file(source)])
+    if is_deep:
+        return raster.bands()
+    bands = replace(_decode(picture), georeference=raster.georeference())
+    if picture.mode not in ("L", "I;16", "LA"):  # colours have no scale, and no single nodata
+        return bands
+    return with_declared(bands, raster.declared()[:1])
+
+
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
     content = source.content(MAX_DECODED_BYTES)
     decoder = _DECODERS[content[:1]]
@@ -70,14 +84,14 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
         raise source.error(f"too short for the {rows:,} × {cols:,} pixels it claims. {RESTORE}")
     if picture.format == "PNG":
         decoder(io.BytesIO(content)).verify()  # decoding alone skips the pixels' checksums
-    if picture.format == "PNG" and content[24] == 16 and content[25] != 0:
-        from sarforge.io.containers.gdal import Raster
-
-        bands = Raster(source, "PNG").bands()  # Pillow would cut 16-bit colour to 8 bits
+    # Asking a store for the sidecars of every small chip would double its requests.
+    has_sidecars = not source.is_remote or len(content) > HEAD_BYTES
+    is_deep = picture.format == "PNG" and content[24] == 16 and content[25] != 0
+    if is_deep or (has_sidecars and source.sidecar(".aux.xml")):
+        bands = _through_gdal(source, picture, is_deep)
     else:
         bands = _decode(picture)
-    # Asking a store for the sidecars of every small chip would double its requests.
-    if not bands.georeference and (not source.is_remote or len(content) > HEAD_BYTES):
+    if not bands.georeference and has_sidecars:
         place = world_file(source, _WORLD_FILES[str(picture.format)])
         bands = replace(bands, georeference=place)
     return [make_scene(source, str(picture.format), bands, options)]

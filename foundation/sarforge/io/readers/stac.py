@@ -6,7 +6,7 @@ they have its credentials and our limits.
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from sarforge import storage
 from sarforge.errors import ReadError, StorageError, naming_missing_libraries, suggest
 from sarforge.io.containers.archive import Packed
 from sarforge.io.containers.bands import Bands
+from sarforge.io.containers.declared import IDENTITY, Declared, declared_in, with_declared
 from sarforge.io.containers.markup import read_json
 from sarforge.io.containers.source import Source
 from sarforge.io.formats import open_file, recognise
@@ -32,7 +33,9 @@ with naming_missing_libraries("A STAC catalogue"):
 MAX_ITEMS = 1_000_000
 MAX_CATALOGUES = 20_000
 MAX_ASSETS = 32
+_BAND_LISTS = ("eo:bands", "raster:bands", "bands")
 _SCHEMES = ("http", "https", "s3", "gs", "az", "abfs")
+_DECLARES = re.compile(r"(raster:|file:)?(scale|offset|unit|nodata)")
 _IMAGE_TYPE = re.compile(r"tiff|hdf5|netcdf|nitf|zip|octet-stream|^$")
 _IMAGE_NAME = re.compile(r"\.(tiff?|h5|nc|nitf|ntf|zip)$", re.IGNORECASE)
 _NOT_DATA = {"thumbnail", "overview", "visual", "metadata", "data-mask", "preview", "browse"}
@@ -40,6 +43,8 @@ _NOT_RADAR = {*_NOT_DATA, "qlk", "quicklook", "csi", "vid", "cphd", "rgb"}
 
 
 class Found(NamedTuple):
+    """The URIs of items, and the reason for each file that is not read on its own."""
+
     items: list[str]
     skipped: dict[str, str]
 
@@ -69,7 +74,7 @@ def _resolved(document: Source, href: str) -> str:
 
 
 @lru_cache(maxsize=2)  # every item of a collection opens the same file
-def _document(uri: str, version: tuple[int, int]) -> dict[str, Any]:
+def _document(uri: str, version: object) -> dict[str, Any]:
     content = read_json(source := Source(uri))
     if not isinstance(content, dict):
         raise source.error("is not a STAC item, item collection or catalogue.")
@@ -77,7 +82,8 @@ def _document(uri: str, version: tuple[int, int]) -> dict[str, Any]:
 
 
 def _read(source: Source) -> dict[str, Any]:
-    return _document(source.uri, source.version)
+    # A page that an API makes on request has no size to tell its version by.
+    return _document(source.uri, source.head if source.is_link else source.version)
 
 
 def _contents(source: Source) -> tuple[list[str], list[str]]:
@@ -175,28 +181,66 @@ def _images(item: pystac.Item) -> dict[str, pystac.Asset]:
     return {key: asset for key, asset in images.items() if band_polarisation(key)} or images
 
 
-def _described(key: str, asset: pystac.Asset, stated: list[str], bands: Bands) -> Bands:
+def _common_band(
+    listed: list[dict[str, Any]], label: str, index: int, count: int
+) -> dict[str, Any]:
+    """The entry of an item's list of bands that is about one band of an asset, if any.
+
+    It is found by name, then by polarisation, then by place. What all entries say counts anyhow.
+    """
+    words, polarisation = label.casefold().split(), band_polarisation(label)
+    by_name = [band for band in listed if str(band.get("name")).casefold() in words]
+    alike = [b for b in listed if polarisation and band_polarisation(_label(b)) == polarisation]
+    is_other = polarisation and any(band_polarisation(_label(band)) for band in listed)
+    by_place = listed[index : index + 1] if len(listed) == count and not is_other else []
+    first, *others = by_name or alike or by_place or listed
+    common = {
+        key: value for key, value in first.items() if all(b.get(key) == value for b in others)
+    }
+    return common if by_name or alike or by_place else common | {"name": None}
+
+
+def _label(band: dict[str, Any]) -> str:
+    return " ".join(filter(None, [band.get("name"), *band.get("sar:polarizations", ())[:1]]))
+
+
+def _band_fields(
+    item: pystac.Item, key: str, own_names: Sequence[str]
+) -> Iterator[tuple[str, Declared]]:
+    """Each band's name and meaning. Its own entry comes before its asset's, and that the item's."""
+    count, asset, properties = len(own_names), item.assets[key].extra_fields, item.properties
+    stated = asset.get("sar:polarizations") or properties.get("sar:polarizations") or []
+    for index, own in enumerate(own_names):
+        lists = (asset.get(name) or () for name in _BAND_LISTS)
+        bands = [listed[index] for listed in lists if len(listed) == count]
+        label = " ".join(filter(None, [own, *map(_label, bands), key * (count == 1)]))
+        common = [
+            _common_band(listed, label, index, count)
+            for listed in filter(None, map(properties.get, _BAND_LISTS))
+        ]
+        if not (bands and any(map(_label, bands))):
+            label = " ".join(filter(None, [label, *map(_label, common)]))
+        if len(stated) == count and not band_polarisation(label):
+            label = f"{label} {stated[index]}"
+        fields: dict[str, Any] = {}
+        for level in (properties, *common, asset, *bands):
+            fields |= {n.rpartition(":")[2]: v for n, v in level.items() if _DECLARES.fullmatch(n)}
+        yield label, declared_in(fields, are_of_band=True)
+
+
+def _described(item: pystac.Item, key: str, bands: Bands) -> Bands:
     """The catalogue's word fills in what the file leaves unsaid."""
-    count, fields = bands.shape[0], asset.extra_fields
-    infos: list[dict[str, Any]] = [{} for _ in range(count)]
-    for listed in filter(None, map(fields.get, ("eo:bands", "raster:bands", "bands"))):
-        if len(listed) == count:
-            infos = [info | more for info, more in zip(infos, listed, strict=True)]
-    infos = [{name.removeprefix("raster:"): v for name, v in (fields | i).items()} for i in infos]
-    stated = fields.get("sar:polarizations") or stated
-    labels = []
-    for index, (own, info) in enumerate(zip(bands.names, infos, strict=True)):
-        label = " ".join(
-            filter(None, [own, info.get("name"), info.get("unit"), key * (count == 1)])
-        )
-        is_unnamed = len(stated) == count and not band_polarisation(label)
-        labels.append(f"{label} {stated[index]}" if is_unnamed else label)
-    if bands.nodata is None and infos[0].get("nodata") is not None:
-        bands = replace(bands, nodata=float(infos[0]["nodata"]))
-    if set(bands.packings) <= {(1, 0)}:
-        packings = ((info.get("scale", 1), info.get("offset", 0)) for info in infos)
-        bands = replace(bands, packings=tuple(packings))
-    return replace(bands, names=tuple(labels))
+    labels, declared = zip(*_band_fields(item, key, bands.names), strict=True)
+    return with_declared(replace(bands, names=labels), declared)
+
+
+def _check_scale_is_used(item: pystac.Item, key: str, scene: Scene) -> Scene:
+    """For an asset that is no plain GeoTIFF, whose reader does not ask the catalogue."""
+    fields = _band_fields(item, key, scene.polarisations or [""] * scene.shape[0])
+    is_packed = any(declared.packing != IDENTITY for _, declared in fields)
+    if is_packed and not any(note.startswith("Values are stored") for note in scene.notes):
+        return scene.noting(f"The catalogue's scale is not applied to a {scene.format} asset.")
+    return scene
 
 
 def _open_assets(
@@ -220,15 +264,13 @@ def _open_assets(
             raise file.error("is a STAC document, where an image is needed.")
         if reader == "readers.tiff":
             with file.parsing():
-                scenes = tiff.open_scenes(
-                    file, options, partial(_described, key, images[key], stated)
-                )
+                scenes = tiff.open_scenes(file, options, partial(_described, item, key))
         else:
             scenes = open_file(file, options)
         for scene in scenes:
             if not scene.polarisations and scene.shape[0] == len(stated) == 1:
                 scene = replace(scene, polarisations=standard_name(stated[0]))
-            yield key, scene
+            yield key, _check_scale_is_used(item, key, scene)
 
 
 def _with_properties(scene: Scene, properties: dict[str, Any]) -> Scene:

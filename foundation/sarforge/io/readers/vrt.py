@@ -4,6 +4,7 @@ GDAL itself would follow a VRT to any URL and run any code in it, so it is never
 """
 
 import math
+import posixpath
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,6 +15,7 @@ import numpy as np
 from sarforge import storage
 from sarforge.io.containers.arrays import array_bands
 from sarforge.io.containers.bands import Bands, check_shape, joined, without_alpha
+from sarforge.io.containers.declared import IDENTITY, Declared, in_tags, with_declared
 from sarforge.io.containers.markup import Node, read_xml
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.containers.strided import StridedArray
@@ -21,6 +23,7 @@ from sarforge.io.geocoding import wkt_of
 from sarforge.io.image import Georeference, Window
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.interpret import make_scene
+from sarforge.io.polarisation import band_polarisation
 from sarforge.io.scene import Scene
 
 MAX_SOURCES = 1000
@@ -36,6 +39,7 @@ _UNDERSTOOD = {
 }  # fmt: skip
 # A URL, a GDAL virtual file system or driver prefix, a Windows share, or a VRT given inline.
 _NOT_A_PATH = re.compile(r"^(/vsi|[\w.+-]{2,}:|//|\\\\)|://|<", re.IGNORECASE)
+_DATE = re.compile(r"(?<!\d)(?:19|20)\d\d[-_]?\d\d[-_]?\d\d(?:T\d{6})?(?!\d)")
 Opener = Callable[[str], Bands]
 
 
@@ -85,16 +89,17 @@ def _raw_band(band: Node, dtype: np.dtype, rows: int, cols: int) -> Bands:
 
 def _open_raster(file: Source) -> Bands:
     """The stored bands of a source. Another VRT is not one, so there can be no cycle."""
+    from sarforge.io.containers import envi_file
     from sarforge.io.containers.gdal import open_tiff
     from sarforge.io.formats import recognise
-    from sarforge.io.readers import envi, isce
+    from sarforge.io.readers import isce
 
     entry = recognise(file)
     reader = entry.reader.removeprefix("readers.") if entry else ""
     if reader == "tiff":
         return open_tiff(file).bands(keep_alpha=True)
     if reader in ("envi", "isce"):
-        return envi.open_bands(file) if reader == "envi" else isce.open_bands(file)
+        return envi_file.open_bands(file) if reader == "envi" else isce.open_bands(file)
     raise file.error("a VRT's source must be TIFF, ENVI or ISCE. Convert with `gdal_translate`.")
 
 
@@ -113,7 +118,7 @@ def _source_band(node: Node, opener: Opener) -> Bands:
     word, _, number = (node.get("SourceBand") or "1").rpartition(",")
     if not (number.isdecimal() and 0 < int(number) <= raster.shape[0]):
         raise node.source.error(f"damaged: a source has no band {number}. {RESTORE}")
-    band = raster.only([int(number) - 1])
+    band = raster.only([int(number) - 1]).with_missing_masked()
 
     def mask(window: Window) -> np.ndarray:
         valid = (band.read(window) != band.nodata) & (band.valid(window) if band.valid else True)
@@ -190,6 +195,43 @@ def _mosaic_band(band: Node, dtype: np.dtype, rows: int, cols: int, opener: Open
     return bands.masked(lambda window: mosaic(window)[1]) if has_masks else bands
 
 
+def _tags(node: Node) -> dict[str, str]:
+    return {entry.get("@key"): entry.get() for entry in node.all("Metadata/MDI")}
+
+
+def _declared(root: Node, band: Node, dtype: np.dtype) -> Declared:
+    nodata = band.get("NoDataValue")
+    own = Declared(
+        (band.number("Scale", 1), band.number("Offset", 0)),
+        (float(nodata),) if nodata and not math.isnan(float(nodata)) else (),
+        unit=band.get("UnitType"),
+    )
+    return own.over(in_tags(_tags(band), _tags(root), dtype))
+
+
+def _inherited(band: Node, opener: Opener) -> tuple[str, Declared]:
+    """The name that a band's sources agree on, and what they declare, if it copies them as stored.
+
+    `gdalbuildvrt -separate` names no band, so the polarisation and date may be in a file's name.
+    """
+    nodes = [node for node in band.all("*") if node.element.tag.endswith("source")]
+    if not nodes or any(n.get("ScaleRatio") or n.get("ScaleOffset") for n in nodes):
+        return "", Declared()
+    rasters = [_source_band(node, opener) for node in nodes]
+    packings = {raster.packings[0] if raster.packings else IDENTITY for raster in rasters}
+    if len(packings) > 1:
+        raise _unsupported(band, "joins sources that are stored at different scales")
+    names = {"".join(raster.names) for raster in rasters}
+    name = names.pop() if len(names) == 1 else ""
+    stem = posixpath.splitext(posixpath.basename(nodes[0].text("SourceFilename")))[0]
+    if len(nodes) == 1 and opener(nodes[0].text("SourceFilename")).shape[0] == 1:
+        polarisation = None if band_polarisation(name) else band_polarisation(stem)
+        name = " ".join(filter(None, [name, polarisation, *_DATE.findall(stem)[:1]]))
+    nodata = {raster.nodata for raster in rasters}
+    known = tuple(value for value in nodata if value is not None and len(nodata) == 1)
+    return name, Declared(packings.pop(), () if band.get("NoDataValue") else known)
+
+
 def _georeference(root: Node) -> Georeference | None:
     if root.get("GeoTransform"):
         c, a, b, f, d, e = root.numbers("GeoTransform").tolist()
@@ -228,15 +270,17 @@ def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
             return _raw_band(node, dtype, rows, cols)
         return _mosaic_band(node, dtype, rows, cols, opener)
 
-    nodata = nodes[0].get("NoDataValue")
+    bands = joined(vrt, [open_band(node) for node in nodes])
+    names, inherited = zip(*(_inherited(node, opener) for node in nodes), strict=True)
+    descriptions = [node.get("Description") for node in nodes]
     bands = replace(
-        joined(vrt, [open_band(node) for node in nodes]),
-        names=tuple(f"{node.get('Description')} {node.get('UnitType')}" for node in nodes),
-        nodata=float(nodata) if nodata else None,
+        bands,
+        names=tuple(descriptions if any(descriptions) else names),
         georeference=_georeference(root),
-        packings=tuple((node.number("Scale", 1), node.number("Offset", 0)) for node in nodes),
         is_raster=True,
     )
+    own = (_declared(root, node, bands.dtype) for node in nodes)
+    bands = with_declared(bands, list(map(Declared.over, own, inherited)))
     if len(nodes) > 1 and nodes[-1].get("ColorInterp") == "Alpha":
         bands = without_alpha(bands)
     if masks := [open_band(node) for node in root.all(".//MaskBand/VRTRasterBand")]:

@@ -56,11 +56,11 @@ class _Files(dict[str, Any]):
 
 def _within(value: Any) -> Iterator[Any]:
     """A JSON value, and all that it holds."""
-    yield value
-    for inner in (
-        value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    ):
-        yield from _within(inner)
+    pending = [value]
+    while pending:
+        yield (value := pending.pop())
+        if isinstance(value, dict | list):
+            pending += reversed(value.values() if isinstance(value, dict) else value)
 
 
 def _file_sizes(index: Source, folder: str, depth: int) -> Iterator[int]:
@@ -106,7 +106,7 @@ def _variable(index: Source) -> cf.Variable | None:
     attrs = dict(metadata.get("attributes") or _optional_json(index.sibling(".zattrs")))
     if "virtual_band_expression" in attrs:
         return None
-    if isinstance(fill := attrs.get("_FillValue"), str) and len(fill) == 12:
+    if isinstance(fill := attrs.get("_FillValue"), str) and fill.endswith("=") and len(fill) == 12:
         attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]  # xarray's spelling
     elif attrs.get("no_data_value_used"):
         attrs.setdefault("_FillValue", 0)

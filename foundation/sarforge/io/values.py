@@ -1,12 +1,10 @@
 """Which numbers can be radar pixels of which kind. Samples are (bands, pixels), without nodata."""
 
-from typing import TYPE_CHECKING
+from typing import Literal
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from sarforge.io.image import PixelKind
-
+PixelKind = Literal["complex", "amplitude", "intensity", "db"]
 FEWEST_PIXELS = 16
 NEGLIGIBLE_SHARE = 0.01
 CALIBRATED_CEILING = 3.0
@@ -21,7 +19,7 @@ def is_fill(values: np.ndarray) -> np.ndarray:
     if values.dtype.itemsize == 1:
         return np.zeros(values.shape, bool)
     first, second = FILL_VALUES
-    return np.asarray((values == first) | (values == second) | (values < np.float32(-1e30)))
+    return np.asarray((values == first) | (values == second) | (np.abs(values) > np.float32(1e30)))
 
 
 def is_iq(i: np.ndarray, q: np.ndarray) -> bool:
@@ -78,7 +76,7 @@ def _not_db(band: np.ndarray) -> str | None:
     return None
 
 
-def _not_linear(band: np.ndarray, kind: "PixelKind") -> str | None:
+def _not_linear(band: np.ndarray, kind: PixelKind) -> str | None:
     if (negative := (band < 0).mean()) <= NEGLIGIBLE_SHARE:
         return None
     low, high = np.percentile(band, [1, 99])
@@ -104,7 +102,7 @@ def _not_iq(band: np.ndarray) -> str | None:
     )
 
 
-def contradiction(sample: np.ndarray, kind: "PixelKind") -> str | None:
+def contradiction(sample: np.ndarray, kind: PixelKind) -> str | None:
     """Why real bands cannot be of this kind, and the fix; None if they can."""
     if sample.shape[1] < FEWEST_PIXELS or (
         kind in ("amplitude", "intensity") and sample.min() >= 0
