@@ -1,5 +1,6 @@
 """Despeckling, scored without ground truth, and against it where it exists."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from sarforge.data.preprocess import Measured, measure_window, oriented
 from sarforge.data.tiling import centre_window, even_windows
 from sarforge.errors import DataError
 from sarforge.inference.features import network_input
+from sarforge.inference.radiometry import gain_warning
 from sarforge.io import Scene, open_scenes
 from sarforge.io.folders import label_location, split_folders
 from sarforge.io.image import Window
@@ -40,6 +42,7 @@ from sarforge_eval.results import Outcome, Result
 
 BOXCAR_SIZES, LEE_SIZE = (3, 5, 7, 11, 15), 7
 _SMALLEST_SIDE, _SHOWN_SIDE, _SHOWN = 32, 256, 2
+logger = logging.getLogger(__name__)
 
 
 class Config(DataOptions):
@@ -119,8 +122,9 @@ def _windows(scene: Scene, side: int) -> list[Window]:
 def _read(scene: Scene, window: Window, truth_uri: str | None) -> Patch:
     (slc, valid), truth = measure_window(scene, window), None
     if truth_uri:
-        stored = open_label(truth_uri, scene.shape, scene.georeference).stored(window)
-        truth = oriented(np.ma.filled(stored.astype(np.float32), np.nan), scene)
+        truth = oriented(
+            open_label(truth_uri, scene.shape, scene.georeference).values(window), scene
+        )
         if truth.shape != slc.shape or not np.isfinite(truth).all():
             raise DataError(f"{storage.redact(truth_uri)}: needs a finite band for each channel.")
     return Patch(slc, truth, scene, valid)
@@ -236,6 +240,8 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
         estimates["speckled"] = [Estimate(patch.intensity, {}) for patch in patches]
 
     rows = [{"features": kind, **_row(patches, each)} for kind, each in estimates.items()]
+    if not holds_out and (warning := gain_warning(rows[0]["mean_gain"])):
+        logger.warning("%s: %s", storage.redact(config.data), warning)
     shown = [
         _pictures(p, {k: e[i][0] for k, e in estimates.items()})
         for i, p in enumerate(patches[:_SHOWN])

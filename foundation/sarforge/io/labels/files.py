@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,17 @@ class LabelFile:
         """(bands, rows, cols) as they are stored, of a window or of the whole."""
         with _reading(self.name):
             return self.read_window(window or Window(0, 0, *self.shape))
+
+    def values(self, window: Window | None = None) -> np.ndarray:
+        """(bands, rows, cols) float32, with each band's scale and offset, and NaN at its nodata."""
+        bands, hidden = self._unmasked(window)
+
+        def unpacked(band: np.ndarray, declared: Declared) -> np.ndarray:
+            scale, offset = declared.packing
+            return np.where(hidden | declared.is_missing(band), np.nan, band * scale + offset)
+
+        each = zip(bands, self.declared or [Declared()] * len(bands), strict=True)
+        return np.array([*starmap(unpacked, each)], np.float32)
 
     def _unmasked(self, window: Window | None) -> tuple[np.ndarray, np.ndarray]:
         bands = self.stored(window)
