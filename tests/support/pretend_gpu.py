@@ -55,7 +55,7 @@ class _Rules(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
-        if name in ("pin_memory", "record_stream"):
+        if name == "pin_memory":
             return args[0]
         if name in ("to", "cpu", "cuda", "type_as"):
             return self._move(name, *args, **kwargs)
@@ -137,6 +137,7 @@ def pretend_gpu():
         "is_available": _is_available,
         "is_bf16_supported": lambda including_emulation=True: False,
         "synchronize": lambda device=None: None,
+        "set_device": lambda device: None,
         "Stream": lambda device=None: stream,
         "current_stream": lambda device=None: stream,
         "stream": nullcontext,
@@ -145,6 +146,7 @@ def pretend_gpu():
 
     with ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(torch.cuda, **stand_ins))
+        stack.enter_context(mock.patch.object(torch.Tensor, "record_stream", lambda *_: None))
         stack.enter_context(mock.patch.object(threading.Thread, "run", run_with_rules))
         stack.enter_context(_Rules(counts))
         yield counts
