@@ -34,6 +34,8 @@ Crop = Literal["auto", "native"] | Annotated[int, Field(ge=8)]
 
 
 class ChipOptions(DataOptions):
+    """Where labelled chips are, and how they are split and cropped."""
+
     protocol: Protocol = "auto"
     crop: Crop = "auto"
     """Side of the centre crop. "auto" keeps chips whole. For MSTAR, and wherever each class has a
@@ -45,6 +47,8 @@ class ChipOptions(DataOptions):
 
 @dataclass(frozen=True, eq=False)
 class ChipSet:
+    """Chips in memory, with their classes and their split."""
+
     protocol: str
     classes: tuple[str, ...]
     entries: Sequence[Entry]

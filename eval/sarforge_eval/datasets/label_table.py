@@ -25,6 +25,8 @@ logger = logging.getLogger(__name__)
 
 
 class Entry(NamedTuple):
+    """One chip and its class."""
+
     uri: str
     label: str
     split: str | None = None

@@ -11,6 +11,8 @@ _POSITION = re.compile(r"(.*)[-_][xy]?(\d{1,9})[-_][xy]?(\d{1,9})\.\w+", re.IGNO
 
 
 class Place(NamedTuple):
+    """Where in which scene a chip was cut, as its file's name says."""
+
     scene: str
     first: int
     second: int

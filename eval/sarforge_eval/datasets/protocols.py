@@ -17,6 +17,8 @@ _SOC_CLASSES = {"2s1", "bmp2", "brdm2", "btr60", "btr70", "d7", "t62", "t72", "z
 
 @dataclass(frozen=True)
 class Split:
+    """The chips to take labels from and to score, and the protocol that chose them."""
+
     protocol: str
     train: Sequence[Entry]
     test: Sequence[Entry] | None

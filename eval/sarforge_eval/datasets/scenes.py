@@ -88,6 +88,8 @@ class Region:
 
 @dataclass(frozen=True, eq=False)
 class SceneSet:
+    """Labelled regions to learn from and to score."""
+
     protocol: str
     classes: tuple[str, ...]
     """Empty for heights."""

@@ -41,6 +41,8 @@ Names = Annotated[tuple[str, ...], Listed]
 
 
 class DataOptions(Settings):
+    """What every probe is told about its data."""
+
     data: str
     read: ReadOptions = ReadOptions()
     sensor: str | None = None

@@ -46,6 +46,8 @@ logger = logging.getLogger(__name__)
 
 
 class Config(DataOptions):
+    """The settings of `eval despeckle`."""
+
     truth: str | None = None
     """A folder or file of true reflectivity, if it is not in reflectivity/."""
     side: int = Field(512, ge=_SMALLEST_SIDE, le=2048)
@@ -61,6 +63,8 @@ class Config(DataOptions):
 
 @dataclass(frozen=True, eq=False)
 class Patch:
+    """One window to score, with its true reflectivity if that is known."""
+
     slc: np.ndarray
     """(channels, rows, cols), oriented and conditioned; amplitude if the scene has no phase."""
     truth: np.ndarray | None
@@ -73,6 +77,8 @@ class Patch:
 
 
 class Estimate(NamedTuple):
+    """What a model or a filter makes of a patch."""
+
     reflectivity: np.ndarray
     held_out: dict[str, float]
     """`speckle.held_out_scores`; empty unless it can be made from one component of an SLC."""
@@ -139,6 +145,7 @@ def patch_levels(
 
 
 def check_complex(patches: Sequence[Patch], reason: str) -> None:
+    """Raise unless every patch has a phase. `reason` ends the message."""
     for patch in patches:
         if not np.iscomplexobj(patch.slc):
             name = storage.redact(patch.scene.source)
@@ -190,6 +197,7 @@ def _filtered(
 
 
 def scores_of(patch: Patch, reflectivity: np.ndarray, nll: float | None) -> dict[str, float]:
+    """Every score of one estimate. `nll` is its held-out likelihood, if it has one."""
     scores = {} if nll is None else {"held_out_nll": nll}
     scores["mean_gain"] = speckle.mean_gain(patch.intensity, reflectivity)
     scores |= speckle.ratio_statistics(patch.intensity, reflectivity)
@@ -221,6 +229,7 @@ def _best_boxcar(patches: Sequence[Patch], metric: str) -> tuple[int, list[Estim
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    """Score the model beside the classical filters, on the same windows."""
     patches = cache.data(config, partial(load_patches, config))
     estimates: dict[str, list[Estimate]] = {"model": []}
     with progress("Despeckling", len(patches)) as update:

@@ -88,6 +88,7 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value)
 
 
 def parse_yaml(text: str, origin: str) -> Any:
+    """Plain values, within limits. Errors name `origin` and the line."""
     try:
         _refuse_expansion(yaml.compose(text, _Loader), origin)
         return yaml.load(text, _Loader)

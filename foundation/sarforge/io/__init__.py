@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from sarforge import storage
@@ -53,7 +54,13 @@ def read(uri: storage.Uri, **options: Any) -> SarImage:
 def open_scenes(uri: storage.Uri, options: ReadOptions | None = None) -> list[Scene]:
     """Open the scenes of one product. Their pixels stay in the file until a window is read."""
     options = options or ReadOptions()
-    return channels.choose(_open(os.fspath(uri), options), options)
+    scenes = channels.choose(_open(os.fspath(uri), options), options)
+    again = partial(_reopened, storage.absolute(uri), options)
+    return [scene.reopened_by(partial(again, index)) for index, scene in enumerate(scenes)]
+
+
+def _reopened(uri: str, options: ReadOptions, index: int) -> Scene:
+    return open_scenes(uri, options)[index]
 
 
 def _open(uri: str, options: ReadOptions) -> list[Scene]:

@@ -20,6 +20,8 @@ _ZARR_INDEX = r"\.zgroup|\.zarray|zarr\.json"
 
 
 class Format(NamedTuple):
+    """A reader, and the test of whether a file is for it."""
+
     reader: str
     """A module below `sarforge.io`."""
     recognises: Callable[[Source], bool]
@@ -71,6 +73,7 @@ def _is_tar_or_gzip(source: Source) -> bool:
 
 
 def is_stac(source: Source) -> bool:
+    """Whether a file starts as a STAC document does."""
     is_json = source.head[:_TEXT_BYTES].lstrip(codecs.BOM_UTF8 + b" \t\r\n").startswith(b"{")
     return is_json and b'"stac_version"' in source.head
 
@@ -130,6 +133,7 @@ UNREAD = (
 
 
 def recognise(source: Source) -> Format | None:
+    """The first format that claims the file, if any."""
     return next((entry for entry in FORMATS if entry.recognises(source)), None)
 
 
@@ -149,6 +153,7 @@ def folder_product(path: str, source_of: Callable[[str], Source]) -> tuple[str, 
 
 
 def open_file(source: Source, options: ReadOptions, entry: Format | None = None) -> list[Scene]:
+    """The scenes of a file, by the reader of `entry` or else the one that recognises it."""
     if not source.head:
         raise source.error(f"the file is empty. {RESTORE}")
     if (entry := entry or recognise(source)) is None:

@@ -42,6 +42,8 @@ class Skip(BaseModel, frozen=True):
 
 
 class Product(BaseModel, frozen=True):
+    """A radar product that was found, with its label files."""
+
     uri: str
     root: str
     """The source folder it was found in; its own folder if it was given directly. Redacted."""

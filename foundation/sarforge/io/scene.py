@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -71,10 +72,26 @@ class Scene:
     """Thermal noise power over a window, in the units of the pixels' intensity."""
     noise_is_pending: bool = False
     """True if the user asked for `noise` to be removed, and that must wait for despeckling."""
+    reopen: "Callable[[], Scene] | None" = field(default=None, init=False, repr=False)
+    """Opens this scene again, which is how it is pickled. `replace` drops it."""
+
+    def reopened_by(self, reopen: "Callable[[], Scene]") -> "Scene":
+        """Set `reopen` on a scene that has just been made, and return it."""
+        object.__setattr__(self, "reopen", reopen)
+        return self
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        return (self.reopen, ()) if self.reopen else super().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: object = None) -> "Scene":
+        return self  # it is immutable
+
+    __copy__ = __deepcopy__
 
     def noting(self, note: str) -> "Scene":
         """With one more note for the user."""
-        return replace(self, notes=(*self.notes, note))
+        noted = replace(self, notes=(*self.notes, note))
+        return noted.reopened_by(partial(Scene.noting, self, note))
 
     def only(self, indices: Sequence[int]) -> "Scene":
         """These channels, in this order."""
@@ -94,7 +111,7 @@ class Scene:
             polarisations=tuple(self.polarisations[i] for i in chosen if self.polarisations),
             calibration=picked(self.calibration),
             noise=picked(self.noise),
-        )
+        ).reopened_by(partial(Scene.only, self, chosen))
 
     def read(self, window: Window | None = None) -> SarImage:
         """Read a window as it is stored, or the whole scene. Only the whole has a georeference."""

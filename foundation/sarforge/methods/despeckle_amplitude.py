@@ -29,6 +29,8 @@ _TEXTURE_GRAINS = (1.0, 2.5)
 
 
 class DespeckleAmplitudeConfig(MethodConfig):
+    """The network, and the range of the speckle that it is trained on."""
+
     name: Literal["despeckle-amplitude"] = "despeckle-amplitude"
     network: DespecklerConfig = DespecklerConfig(input="amplitude", blend=True)
     max_looks: int = Field(12, ge=1, le=64)
@@ -81,6 +83,8 @@ def _multilooked(reflectivity: Tensor) -> Tensor:
 
 
 class DespeckleAmplitude(Method):
+    """Learns to recover a despeckled image from new speckle on it."""
+
     Config = DespeckleAmplitudeConfig
     centres_chips = False
 

@@ -54,6 +54,7 @@ class MerlinConfig(ComponentsConfig):
 
 
 def check_patch(network: Network, data: DataSummary) -> None:
+    """Raise unless the patch size suits the network's poolings."""
     if data.patch % network.multiple:
         raise ConfigError(
             f"data.patch={data.patch} is not a multiple of {network.multiple}, which the network's "
@@ -62,6 +63,7 @@ def check_patch(network: Network, data: DataSummary) -> None:
 
 
 def check_phase(data: DataSummary, other_way_out: str = "") -> None:
+    """Raise for amplitude-only sensors, and warn of those whose components leak."""
     if data.amplitude_sensors:
         raise DataError(
             f"MERLIN scores the real part of an image on its imaginary part, and these sensors are "
@@ -79,9 +81,10 @@ def check_phase(data: DataSummary, other_way_out: str = "") -> None:
 
 
 def jittered(batch: Batch, config: ComponentsConfig) -> Tensor:
-    draws = SampleRng(batch.keys)
-    gain_db = draws.uniform(1, 1, 1, low=-config.gain_jitter_db, high=config.gain_jitter_db)
-    phase = draws.uniform(1, 1, 1, high=2 * math.pi * config.random_phase)
+    """The batch's pixels, each sample at a random gain and phase as `config` allows."""
+    rng = SampleRng(batch.keys)
+    gain_db = rng.uniform(1, 1, 1, low=-config.gain_jitter_db, high=config.gain_jitter_db)
+    phase = rng.uniform(1, 1, 1, high=2 * math.pi * config.random_phase)
     return batch.pixels * torch.polar(10 ** (gain_db / 20), phase)
 
 
@@ -113,6 +116,7 @@ def despeckling_loss(log_reflectivity: Tensor, held_out: Tensor, batch: Batch) -
 
 
 def despeckling_previews(network: ReflectivityNetwork, batch: Batch) -> dict[str, Tensor]:
+    """Pictures of the input, and of the reflectivity if the network gives one."""
     scaling, maps = network.config.scaling, network.predict(batch.pixels)
     previews = {"speckled": scaling(batch.pixels.abs())}
     if "reflectivity" in maps:
@@ -121,6 +125,8 @@ def despeckling_previews(network: ReflectivityNetwork, batch: Batch) -> dict[str
 
 
 class Merlin(Method):
+    """Estimates reflectivity from one component of an SLC, and scores it on the other."""
+
     Config = MerlinConfig
     centres_chips = False
 

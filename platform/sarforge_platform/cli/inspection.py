@@ -27,6 +27,8 @@ _MAX_LISTED = 40
 
 @dataclass(frozen=True)
 class Report:
+    """What one path holds: for `--json`, for a reader, and its faults."""
+
     facts: dict[str, Any]
     text: str
     problems: list[str] = field(default_factory=list)

@@ -41,6 +41,8 @@ _log = logging.getLogger(__name__)
 
 
 class SceneEntry(BaseModel, frozen=True):
+    """The record of one ingested scene."""
+
     key: str
     source: str
     sensor: str
@@ -53,6 +55,8 @@ class SceneEntry(BaseModel, frozen=True):
 
 
 class SensorEntry(BaseModel):
+    """What one ingest adds to a sensor."""
+
     kind: Literal["complex", "amplitude"]
     tally: Tally
     fingerprints: str
@@ -61,6 +65,8 @@ class SensorEntry(BaseModel):
 
 
 class Addition(BaseModel):
+    """The record of one ingest. Writing it commits that ingest."""
+
     format_version: int = FORMAT_VERSION
     settings: dict[str, Any]
     classes: tuple[str, ...]
@@ -104,6 +110,8 @@ def _apply(manifest: Manifest, addition: Addition, number: int) -> Manifest:
 
 @dataclass
 class Ledger:
+    """A shard set, as the sum of its additions."""
+
     out: str
     manifest: Manifest
     """With every addition applied, whether or not the stored manifest has them yet."""
@@ -253,6 +261,7 @@ def gather(work: Work, done: Iterable[tuple[ShardJob, Receipt]], skips: Sequence
 
 
 def check_shards_arrived(out: str, addition: Addition) -> None:
+    """Raise unless the driver sees every shard that the workers wrote, whole."""
     sizes = shard_sizes(out)
     for shard in addition.shards:
         if sizes.get(shard.path) != shard.bytes:

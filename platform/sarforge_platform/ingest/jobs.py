@@ -40,6 +40,8 @@ _CRASHED = "its worker died each time it was read. Check the file, and the worke
 
 
 class Receipt(BaseModel):
+    """What one job wrote, and what it could not read."""
+
     format_version: int = FORMAT_VERSION
     shards: list[ShardInfo] = []
     samples: dict[str, int] = {}
@@ -154,6 +156,7 @@ def _refuse_broken_cluster(results: Sequence[object]) -> None:
 
 
 def survey_all(run: Mapper, products: Sequence[Product], options: IngestOptions) -> Survey:
+    """Survey in batches. Where a batch kills its worker, each product is tried alone."""
     look = functools.partial(survey, options=options)
     size = min(_MAX_BATCH, math.ceil(math.sqrt(len(products))) * 2)
     batches = [
@@ -176,6 +179,7 @@ def survey_all(run: Mapper, products: Sequence[Product], options: IngestOptions)
 
 
 def shard_sizes(out: str) -> dict[str, int]:
+    """In bytes, of each file under shards/, by its path in the set."""
     found = storage.list_files(storage.join(out, SHARDS))
     return {f"{SHARDS}/{path}": size for path, size in found.items()}
 

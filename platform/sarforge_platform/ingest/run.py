@@ -37,6 +37,8 @@ _log = logging.getLogger(__name__)
 
 
 class IngestSummary(BaseModel, frozen=True):
+    """What an ingest added and left out, and what the shard set now holds."""
+
     out: str
     scenes: int
     """Added by this ingest, as are `samples`, `shards` and `bytes`."""

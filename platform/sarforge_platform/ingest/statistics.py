@@ -13,6 +13,8 @@ from sarforge_platform.ingest.survey import SceneInfo
 
 
 class Tally(BaseModel):
+    """Counts and sums over samples, which add up across jobs and ingests."""
+
     scenes: int = 0
     samples: int = 0
     empty_tiles: int = 0

@@ -29,6 +29,8 @@ _PICTURE = re.compile(r"\.(jpe?g|png|bmp)$", re.IGNORECASE)
 
 
 class SceneInfo(BaseModel, frozen=True):
+    """What the survey found out about one scene."""
+
     product: Product
     part: str
     key: str
@@ -79,6 +81,8 @@ class SceneInfo(BaseModel, frozen=True):
 
 
 class Survey(BaseModel):
+    """The scenes that can be ingested, and what cannot."""
+
     scenes: list[SceneInfo] = []
     skips: list[Skip] = []
 
@@ -199,6 +203,7 @@ class ProductBatch(BaseModel):
 
 
 def survey(batch: ProductBatch, options: IngestOptions) -> Survey:
+    """Open each product of a batch, and describe its scenes."""
     found = Survey()
     for product in batch.products:
         try:

@@ -25,6 +25,8 @@ LARGE_SCENE_TILES = 256
 
 @dataclass
 class Cut:
+    """The samples of one area, with their statistics and fingerprints."""
+
     samples: list[Sample] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
     fingerprints: bytes = b""

@@ -93,6 +93,8 @@ class Gunzipped(Packed):
 
 
 class Member(Packed):
+    """One file of an archive, whose siblings are the archive's other files."""
+
     def __init__(self, archive: "Archive", path: str) -> None:
         super().__init__(f"{archive.source}/{path}", archive.source)
         self.archive, self.path = archive, path
@@ -120,6 +122,8 @@ class Member(Packed):
 
 
 class Archive:
+    """The list of the files in a zip or a tar."""
+
     def __init__(self, source: Source, sizes: Iterable[tuple[str, int]]) -> None:
         self.source = source
         self.sizes = dict(sizes)
@@ -169,6 +173,8 @@ class _TarMember(Member):
 
 
 class Zip(Archive):
+    """Only its directory is read when it is opened."""
+
     def __init__(self, source: Source) -> None:
         with source.parsing(), source.open() as file:
             # zipfile would build an object for each of millions of entries before we could count.

@@ -16,6 +16,8 @@ _CHUNK_CACHE_BYTES = 32 * 2**20
 
 
 class Hdf5File:
+    """An open file, whose objects are found by their paths."""
+
     def __init__(self, source: Source) -> None:
         self.source = source
         source.verify()

@@ -66,6 +66,7 @@ def _tree(content: bytes) -> Element:
 
 
 def parse_xml(source: Source, content: bytes) -> Node:
+    """The root of `content`, which came from `source`."""
     if content.count(b"<") > MAX_XML_TAGS:
         raise source.error(f"its XML has more than the limit of {MAX_XML_TAGS:,} tags.")
     with source.parsing():
@@ -78,10 +79,12 @@ def parse_xml(source: Source, content: bytes) -> Node:
 
 
 def read_xml(source: Source) -> Node:
+    """The root of an XML file."""
     return parse_xml(source, source.content(MAX_XML_BYTES))
 
 
 def parse_json(source: Source, content: bytes) -> Any:
+    """The value of `content`, which came from `source`."""
     if sum(map(content.count, (b",", b"[", b"{"))) > MAX_JSON_VALUES:
         raise source.error(f"its JSON has more than the limit of {MAX_JSON_VALUES:,} values.")
     with source.parsing():
@@ -89,4 +92,5 @@ def parse_json(source: Source, content: bytes) -> Any:
 
 
 def read_json(source: Source) -> Any:
+    """The value of a JSON file."""
     return parse_json(source, source.content(MAX_XML_BYTES))

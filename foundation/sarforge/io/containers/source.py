@@ -18,6 +18,8 @@ RESTORE = "Copy or download it again."
 
 
 class Source:
+    """Reads a file's bytes, finds the files beside it, and names it in errors."""
+
     def __init__(self, uri: str, size: int | None = None, has_sidecars: bool = True) -> None:
         self.uri = uri
         self.is_link = is_link = storage.is_link(uri)

@@ -16,6 +16,8 @@ _LOCAL_GAP_BYTES = 2**15
 
 @dataclass(frozen=True, eq=False)
 class StridedArray:
+    """An array of raw values in a file. Slicing it reads them."""
+
     source: Source
     offset: int
     dtype: np.dtype

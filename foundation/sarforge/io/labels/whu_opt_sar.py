@@ -32,6 +32,7 @@ def folders_of(root: storage.Uri) -> tuple[str, str] | None:
 
 
 def are_sheets(uris: Collection[str]) -> bool:
+    """Whether all files are named after map sheets, as this data set's are."""
     return bool(uris) and all(_SHEET.match(uri.rpartition("/")[2]) for uri in uris)
 
 

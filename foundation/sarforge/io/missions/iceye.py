@@ -43,6 +43,7 @@ def _corners(file: "Hdf5File", rows: int, cols: int) -> Georeference | None:
 
 
 def from_hdf5(file: "Hdf5File", options: ReadOptions) -> list[Scene]:
+    """The SLC; empty for another provider's file."""
     if file.find("s_i") is None or file.find("s_q") is None:
         return []
     bands = joined(file.source, [file.bands("s_i"), file.bands("s_q")])

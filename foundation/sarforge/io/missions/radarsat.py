@@ -115,6 +115,7 @@ def _open_image(product: Node, block: Node, kind: PixelKind, options: ReadOption
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The product's polarisations, as one scene."""
     is_manifest = source.name.lower() == "manifest.safe"
     product = read_xml(source.sibling("metadata/product.xml") if is_manifest else source)
     samples = product.get(f"{_RASTER}/sampleType") or product.text(f"{_RASTER}/dataType")

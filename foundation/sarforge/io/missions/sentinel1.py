@@ -217,6 +217,7 @@ def _measurements(manifest: Source) -> tuple[list[tuple[Source, str]], list[str]
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """A scene for each burst or image of the product that a manifest describes."""
     present, absent = _measurements(source)
     if not present:
         raise source.error(

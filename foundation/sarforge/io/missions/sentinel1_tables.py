@@ -91,6 +91,7 @@ def thermal_noise(annotation: Node) -> Field | None:
 
 
 def is_co_polarised(annotation: Node) -> bool:
+    """Whether the annotated image is HH or VV."""
     return annotation.get("adsHeader/polarisation") in ("HH", "VV")
 
 

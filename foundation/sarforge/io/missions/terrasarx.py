@@ -76,6 +76,7 @@ def _geometry(product: Node, is_complex: bool) -> dict[str, Any]:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The images of the product that the XML describes."""
     product = read_xml(source)
     is_complex = product.get(".//imageDataInfo/imageDataType").upper() == "COMPLEX"
     facts = _geometry(product, is_complex)

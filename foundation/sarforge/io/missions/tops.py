@@ -16,6 +16,7 @@ _LIGHT_M_PER_S = 299_792_458.0
 
 
 def seconds_between(start: str, end: str) -> float:
+    """Both times are in ISO 8601."""
     return (datetime.fromisoformat(end) - datetime.fromisoformat(start)).total_seconds()
 
 

@@ -10,6 +10,7 @@ from sarforge.io.scene import Pixels, Scene
 
 
 def calibrated(scene: Scene) -> Scene:
+    """The scene with its calibration applied. Raises if it has none."""
     if scene.is_calibrated:
         return scene.noting(f"Calibrated already: intensity is {scene.backscatter}.")
     if (calibration := scene.calibration) is None:

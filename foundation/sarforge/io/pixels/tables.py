@@ -7,6 +7,7 @@ from sarforge.io.image import Window
 
 
 def constant(value: float) -> Field:
+    """The same value at every pixel."""
     return lambda _: np.array(value, np.float32)
 
 

@@ -116,6 +116,7 @@ def _layers(product: Node) -> dict[str, Layer]:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """A scene for each swath or date of a `.dim`."""
     product = read_xml(source)
     return scenes_of_layers(source, "BEAM-DIMAP", _layers(product), options, **_facts(product))
 

@@ -54,6 +54,7 @@ def _paths(file: Hdf5File, group: str = "", parents: tuple[object, ...] = ()) ->
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """By the first provider that knows the layout, or else as plain arrays."""
     file = Hdf5File(source)
     for provider in PROVIDERS:
         if scenes := provider.from_hdf5(file, options):

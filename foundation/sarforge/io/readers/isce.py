@@ -11,6 +11,7 @@ from sarforge.io.scene import Scene
 
 
 def open_bands(source: Source) -> Bands:
+    """Refused unless the file has the size that its XML describes."""
     raster = Raster(source, "ISCE", [(".xml", source.sidecar(".xml")), pam_file(source)])
     bands = raster.bands()
     pixel_bytes = 4 if raster.dataset.dtypes[0] == "complex_int16" else bands.dtype.itemsize
@@ -19,4 +20,5 @@ def open_bands(source: Source) -> Bands:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The raster, as one scene."""
     return [make_scene(source, "ISCE", open_bands(source), options)]

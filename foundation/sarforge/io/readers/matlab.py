@@ -70,6 +70,7 @@ def _unpacked(source: Source) -> bytes:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The image among the file's arrays."""
     content = _unpacked(source)
 
     def load(name: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -79,6 +79,7 @@ class _Header:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The images of a classic file. Version 4 comes through `from_hdf5`."""
     with source.open() as file:
         header = _Header(source, file)
         records = header.number()

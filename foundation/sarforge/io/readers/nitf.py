@@ -73,6 +73,7 @@ def _sidd(source: Source, nitf: jbpy.Jbp, sidd: Node, options: ReadOptions) -> S
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """A SIDD or a SICD. Any other NITF is refused."""
     source.require_bytes(int(source.head[_FILE_LENGTH_FIELD]))
     with source.open() as file:
         nitf = jbpy.Jbp().load(file)  # type: ignore[arg-type]

@@ -16,6 +16,8 @@ from sarforge.io.scene import Scene
 
 
 class Header(NamedTuple):
+    """The layout of the array, and where its values start."""
+
     shape: tuple[int, ...]
     fortran: bool
     dtype: np.dtype
@@ -23,6 +25,7 @@ class Header(NamedTuple):
 
 
 def read_header(source: Source) -> Header:
+    """Of any version of the format."""
     with source.parsing(), io.BytesIO(source.head) as file:
         if npy_format.read_magic(file) == (1, 0):
             return Header(*npy_format.read_array_header_1_0(file), file.tell())
@@ -30,6 +33,7 @@ def read_header(source: Source) -> Header:
 
 
 def open_array(source: Source) -> StridedArray:
+    """Refused if it holds objects, or has another size than its header describes."""
     shape, fortran, dtype, offset = read_header(source)
     if min(shape, default=0) < 0:
         raise source.error(f"damaged: its header gives the shape {shape}. {RESTORE}")
@@ -40,4 +44,5 @@ def open_array(source: Source) -> StridedArray:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The array, as one scene."""
     return [make_scene(source, "NumPy", array_bands(source, open_array(source)), options)]

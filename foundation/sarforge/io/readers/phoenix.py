@@ -39,6 +39,7 @@ def _geometry(header: dict[str, str]) -> dict[str, Any]:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The complex chip."""
     header = _header(source)
 
     def number(key: str, default: str = "") -> int:

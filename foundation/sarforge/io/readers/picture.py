@@ -69,6 +69,7 @@ def _through_gdal(source: Source, picture: ImageFile.ImageFile, is_deep: bool) -
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The picture, as one scene."""
     content = source.content(MAX_DECODED_BYTES)
     decoder = _DECODERS[content[:1]]
     picture = decoder(io.BytesIO(content))

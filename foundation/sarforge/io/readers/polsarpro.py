@@ -63,6 +63,7 @@ def _open_element(file: Source, config: dict[str, str], dtype: str) -> Bands:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The matrix of the folder that holds `source`, as one scene."""
     if product := dimap.product_around(source):
         return dimap.open_scenes(product, options)
     config = _config(source)

@@ -103,6 +103,7 @@ def _geometry(sicd: Node) -> dict[str, Any]:
 
 
 def from_nitf(source: Source, nitf: jbpy.Jbp, sicd: Node, options: ReadOptions) -> list[Scene]:
+    """The complex image that the XML `sicd` describes."""
     collector = sicd.get("CollectionInfo/CollectorName")
     scene = make_scene(
         source,

@@ -311,6 +311,7 @@ def open_listed(document_uri: str, item_id: str | None, options: ReadOptions) ->
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """Of a document that leads to exactly one item."""
     if isinstance(source, Packed):
         raise source.error("is a STAC document inside an archive. Unpack it.")
     items = items_of(source)

@@ -252,6 +252,7 @@ def _georeference(root: Node) -> Georeference | None:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """Of a VRT, or of a raw file that has one beside it."""
     is_vrt = b"<VRTDataset" in source.head.replace(b"\0", b"")[:4096]
     vrt = source if is_vrt else source.sidecar(".vrt") or source
     root = read_xml(vrt)

@@ -138,6 +138,7 @@ def _snap_grid(geocoding: Any) -> Georeference | None:
 
 
 def open_scenes(source: Source, options: ReadOptions) -> list[Scene]:
+    """The images of the group or the array whose metadata is `source`."""
     if alone := _variable(source):
         name = source.sibling(".").uri.rstrip("/.").rpartition("/")[2].partition(".")[0]
         return cf.open_grid(source, "Zarr", {name: alone}, options)
