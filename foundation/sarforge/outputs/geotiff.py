@@ -30,6 +30,12 @@ NO_CLASS = 255
 _MARK_COLOURS = {0: (255, 255, 255), 1: (220, 0, 160)}
 # GDAL's default is a share of the machine's memory, which a large scene would fill.
 _CACHE_BYTES = 32 * 2**20
+# More effort gains a few percent on floating-point maps, at several times the cost.
+_FLOAT_OPTIONS = {"resampling": "average", "predictor": "yes", "level": 1}
+_BYTE_OPTIONS: dict[str, dict[str, Any]] = {
+    "classes": {"resampling": "mode"},
+    UNFAMILIAR: {"resampling": "nearest", "level": 1},  # which keeps scattered marks in sight
+}
 
 
 def _placement(georeference: Georeference | None) -> dict[str, Any]:
@@ -60,7 +66,12 @@ def _describe(dataset: Any, layer: str, names: Sequence[str], tags: dict[str, st
 
 @contextmanager
 def _created(
-    uri: str, scene: Scene, like: np.ndarray, describe: Callable[[Any], None], threads: int
+    uri: str,
+    scene: Scene,
+    layer: str,
+    like: np.ndarray,
+    describe: Callable[[Any], None],
+    threads: int,
 ) -> Iterator[Path]:
     """A draft full of nodata to write blocks to, which is compressed into `uri` at the end.
 
@@ -93,7 +104,7 @@ def _created(
         if draft.stat().st_size < len(like) * like.itemsize * scene.shape[1] * scene.shape[2]:
             raise OSError("it came out incomplete")
         yield draft
-        _compress(draft, finished := Path(folder, "map.tif"), like.dtype == np.uint8, threads)
+        _compress(draft, finished := Path(folder, "map.tif"), layer, threads)
         finished.replace(path)
 
 
@@ -103,12 +114,10 @@ def _write_block(draft: Path, window: Window, block: np.ndarray) -> None:
         dataset.write(block, window=tuple((part.start, part.stop) for part in window.slices))
 
 
-def _compress(draft: Path, target: Path, holds_classes: bool, threads: int) -> None:
+def _compress(draft: Path, target: Path, layer: str, threads: int) -> None:
     """Without loss, and with overviews down to one block."""
-    # More effort gains a few percent on floating-point maps, at several times the cost.
-    options = {"resampling": "average", "predictor": "yes", "level": 1}
-    options = {"resampling": "mode"} if holds_classes else options
-    options |= {"compress": "deflate", "blocksize": 256, "bigtiff": "if_safer"}
+    options = {"compress": "deflate", "blocksize": 256, "bigtiff": "if_safer"}
+    options |= _BYTE_OPTIONS.get(layer, _FLOAT_OPTIONS)
     try:
         # GDAL would compress the overviews once for a file of its own, and then again.
         with rasterio.Env(
@@ -172,7 +181,7 @@ def write_maps(
                         tags |= {f"CLASS_{index}": name for index, name in enumerate(classes)}
                     describe = partial(_describe, layer=layer, names=names, tags=tags)
                     drafts[uri] = files.enter_context(
-                        _created(uri, scene, block, describe, threads)
+                        _created(uri, scene, layer, block, describe, threads)
                     )
                 _write_block(drafts[uri], window, block)
     if legend:

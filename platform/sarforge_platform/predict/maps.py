@@ -15,6 +15,7 @@ from sarforge.errors import ConfigError
 from sarforge.inference import maps
 from sarforge.inference.batches import TileFunction
 from sarforge.inference.maps import BatchPredictor, Predictor
+from sarforge.inference.radiometry import MeanCheck
 from sarforge.io import Scene
 from sarforge.io.image import Window
 from sarforge.models.adapted import ChipModel
@@ -79,10 +80,11 @@ class _MapWork:
     def finish(
         self, job: InferenceJob, stem: str, scene: Scene, level: Level, results: Results
     ) -> InferenceSummary:
-        count = _UnfamiliarCount()
-        blocks = count.counting(blend(scene.shape[1:], self.tiling, lambda _: next(results)[1]))
+        count, check = _UnfamiliarCount(), MeanCheck(job.model(to_compute=False).network, scene)
+        blended = blend(scene.shape[1:], self.tiling, lambda _: next(results)[1])
+        blocks = check.comparing(count.counting(blended))
         files = write_maps(stem, scene, blocks, self.classes, level, job.writing_threads())
-        outcome = InferenceSummary(files=files)
+        outcome = InferenceSummary(files=files, notes={check.warning: 1} if check.warning else {})
         if count.valid:
             file, share = storage.redact(f"{stem}.{UNFAMILIAR}.tif"), count.marked / count.valid
             outcome.unfamiliar.append(Unfamiliar(file=file, share=share, pixels=count.valid))

@@ -16,6 +16,7 @@ from sarforge.data.scale import ScaleRule
 from sarforge.errors import DataError, SarforgeError, StorageError
 from sarforge.io import ReadOptions, Scene, open_scenes
 from sarforge.io.products import find_products, log_notes, printable
+from sarforge.io.scene import UNREADABLE
 from sarforge.signal.level import LevelSum
 from sarforge_platform.predict.job import InferenceJob
 from sarforge_platform.predict.products import output_names
@@ -124,6 +125,8 @@ def scenes_of(
         except SarforgeError as error:
             failed.append(_failure(item.uri, error))
             continue
+        for part, cause in scenes[0].metadata.get(UNREADABLE, {}).items():
+            failed.append(_failure(f"{item.uri}#{part}", cause))
         for scene in (scene for scene in scenes if task.part in (None, scene.part)):
             try:
                 indices, warning = task.channels.select(

@@ -1,5 +1,7 @@
 """What a model does with a product's scale and its thermal noise."""
 
+import zipfile
+
 import numpy as np
 import rasterio
 
@@ -49,3 +51,15 @@ def test_a_model_warns_of_a_scale_far_from_the_one_it_learned(cli, tmp_path, cap
     caplog.clear()
     sarforge.load(run).embed(sarforge.read(tmp_path / "40.tif"))
     assert "Pixels of 40 m are far from the scale the model learned, 10 m" in caplog.text
+
+
+def test_a_damaged_member_of_an_archive_is_listed_as_failed(cli, tmp_path):
+    tiny_model().save(tmp_path / "model")
+    chip = write_raster(tmp_path / "chip.tif", power(shape=(1, 32, 32))).read_bytes()
+    with zipfile.ZipFile(tmp_path / "chips.zip", "w") as archive:
+        archive.writestr("good.tif", chip)
+        archive.writestr("cut.tif", chip[:40])
+    command = ("embed", "--model", tmp_path / "model", tmp_path / "chips.zip", "--out", tmp_path)
+    result = cli(*command, "--json").json
+    assert result["scenes"] == 1
+    assert [failure["source"].partition("#")[2] for failure in result["failed"]] == ["cut"]
