@@ -23,7 +23,7 @@ from sarforge_eval.probes.fitting import seeded
 _HELD_SHARE, _MOST_HELD = 0.2, 100
 _STEPS_APART = 0.6
 """The share of the steps for which the held-out images are not learned from."""
-_STEPS_PER_ROOT_TARGET, _LEAST_STEPS, _MOST_STEPS = 100, 200, 1400
+_STEPS_PER_ROOT_TARGET, _LEAST_STEPS, _MOST_STEPS = 100, 200, 1300
 
 
 @dataclass(frozen=True, eq=False)

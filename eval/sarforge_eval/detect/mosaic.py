@@ -56,7 +56,8 @@ class Mosaics:
         """(channels, side, side) amplitude, and its boxes."""
         canvas, boxes = torch.zeros(len(self.images[0]), self.side, self.side), []
         # Only the first crop is sized for its target, so that is where large ones get their turn.
-        first, scale = self._pick(self.target_weights * self.targets.sizes.max(1)), self._scale()
+        first = self._pick(self.target_weights * self.targets.sizes.max(1))
+        scale = max(self._scale(), self._scale(), key=np.prod)
         need = int(min(_ROOM * (self.targets.sizes[first] * scale).max(), self.side))
         for index, cell in enumerate(self._cells(max(need, _MIN_CROP))):
             target: int | None = first

@@ -20,6 +20,7 @@ from sarforge_eval.adapt import adapt
 from sarforge_eval.validation import ValidationConfig, ValidationProbe
 from support.boxes import sea, write_seas
 from support.models import CONVNET, PYRAMID_VIT, tiny_model
+from support.pretend_gpu import DEVICE, is_on_gpu, pretend_gpu
 from support.shapes import on_ground, write_geojson, write_scene
 
 BRIEF = {"steps": 2, "side": 128}
@@ -142,3 +143,22 @@ def test_a_box_across_the_180th_meridian_stays_whole(tmp_path):
     write_boxes(tmp_path / "a.geojson", Boxes.of([(5, 0, 15, 10)]), ["ship"], where)
     (shape,) = found_in(tmp_path / "a.geojson")[1]
     assert shape.bounds == pytest.approx((179.95, 59.9, 180.05, 60)) and shape.exterior.is_ccw
+
+
+def test_boxes_of_a_transposed_file_are_in_its_own_pixels(tmp_path):
+    network = adapt(
+        tiny_model(), write_seas(tmp_path, 3), training=BRIEF, controls="none"
+    ).model.network
+    pixels = sea((40, 70), [(9, 9, 30, 15)])[None]
+    upright = network.detect(sarforge.SarImage(pixels), 100, 0)
+    turned = network.detect(sarforge.SarImage(pixels.mT, transposed=True), 100, 0)
+    assert len(upright)
+    np.testing.assert_allclose(turned.corners, upright.corners[:, [1, 0, 3, 2]], atol=1e-3)
+
+
+def test_a_detector_is_fitted_and_run_on_a_gpu(tmp_path):
+    with pretend_gpu():
+        base, data = tiny_model().to(DEVICE), write_seas(tmp_path, 3)
+        model = adapt(base, data, finetune=True, training=BRIEF, controls="none").model
+        assert is_on_gpu(model.network.head.scores.weight)
+        assert len(model.detect(sea((40, 70), []), threshold=0))

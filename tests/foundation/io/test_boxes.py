@@ -177,10 +177,18 @@ def test_a_file_past_the_limit_is_refused(tmp_path):
         ("yolo", yolo(TARGETS).replace("\n", "\r\n").encode("utf-16")),
         ("yolo", yolo(TARGETS).replace(".", ",").replace(" ", "\t").encode("utf-8-sig")),
         ("yolo", yolo(TARGETS).replace(" ", ", ").encode()),
+        ("voc", voc(TARGETS).replace("oil rig", " oil\xa0rig").encode()),
         ("coco", coco({"D:\\sar\\A.PNG": TARGETS}).encode("utf-16")),
         ("voc", f'<?xml version="1.0" encoding="GBK"?><!--船-->{voc(TARGETS)}'.encode("gbk")),
     ],
-    ids=["utf-16", "decimal commas", "commas", "windows paths", "a declared code page"],
+    ids=[
+        "utf-16",
+        "decimal commas",
+        "commas",
+        "odd spaces",
+        "windows paths",
+        "a declared code page",
+    ],
 )
 def test_files_as_users_save_them(tmp_path, kind, content):
     (write_set(tmp_path, kind, TARGETS) / FILES[kind]).write_bytes(content)

@@ -41,15 +41,13 @@ def _drawn(uri: str, scene: Scene) -> Area:
 
 def _painted(uri: str, scene: Scene) -> Area:
     raster = open_label(uri, scene.shape, scene.georeference)
-    return lambda window: np.nan_to_num(_unless_nodata(raster.stored(window), raster.nodata)).any(0)
 
+    def read(window: Window) -> np.ndarray:
+        is_set = np.nan_to_num(raster.values(window)) != 0
+        has_alpha = len(is_set) in (2, 4)  # which is opaque over the sea too
+        return np.asarray(is_set[:-1].any(0) & is_set[-1] if has_alpha else is_set.any(0))
 
-def _unless_nodata(bands: np.ndarray, nodata: float | None) -> np.ndarray:
-    """Without an alpha band, which is opaque over the sea too."""
-    bands = np.ma.filled(bands, 0)
-    if len(bands) in (2, 4):
-        bands = bands[:-1] * (bands[-1] > 0)
-    return np.where(bands == nodata, 0, bands)
+    return read
 
 
 def open_area(uri: str, scene: Scene) -> Area:

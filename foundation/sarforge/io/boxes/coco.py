@@ -12,7 +12,7 @@ from typing import Any
 from sarforge import storage
 from sarforge.core.text import read_text
 from sarforge.errors import DataError, ReadError
-from sarforge.io.boxes.sheet import Mark, Sheet, bounds, line_finder, number
+from sarforge.io.boxes.sheet import Mark, Sheet, bounds, line_finder, number, tidy
 
 MAX_BYTES = 256 * 2**20
 MAX_VALUES = 20_000_000
@@ -93,7 +93,7 @@ def read_coco(uri: str) -> dict[str, Sheet]:
                 raise DataError(
                     f'{place()}: its {key}_id, {entry[f"{key}_id"]}, is not among the "{listed}".'
                 )
-        name = str(classes[str(entry["category_id"])]["name"]).strip()
+        name = tidy(classes[str(entry["category_id"])]["name"])
         difficult, crowd = (entry.get(key) in (1, "1") for key in ("difficult", "iscrowd"))
         marks[str(entry["image_id"])].append(
             Mark(place, name, *_corners(entry, place), difficult, crowd)

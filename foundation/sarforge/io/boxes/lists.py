@@ -10,6 +10,7 @@ from sarforge.core.settings import read_yaml
 from sarforge.core.text import read_text
 from sarforge.errors import ConfigError, DataError
 from sarforge.io.boxes.layout import YAML, ImageIndex, Layout, plain, split_in, stem
+from sarforge.io.boxes.sheet import tidy
 from sarforge.io.folders import SPLIT_NAMES
 
 _MAX_LIST_BYTES = 64 * 2**20
@@ -44,7 +45,7 @@ def _yaml_names(uri: str, values: Mapping[str, Any]) -> dict[int, str]:
         raise ConfigError(
             f"{storage.redact(uri)}: nc is {values['nc']}, but there are {len(numbered)} names."
         )
-    return {int(key): str(name).strip() for key, name in numbered.items()}
+    return {int(key): tidy(name) for key, name in numbered.items()}
 
 
 def class_names(layout: Layout) -> dict[int, str]:
@@ -62,7 +63,7 @@ def class_names(layout: Layout) -> dict[int, str]:
         for path in sorted(paths, key=lambda path: path.count("/")):
             if f"/{plain(path)}".endswith(("/classes.txt", ".names")):
                 lines = _lines(storage.join(root, path))
-                return {index: name for index, name in enumerate(lines) if name}
+                return {index: tidy(name) for index, name in enumerate(lines) if name}
     return {}
 
 

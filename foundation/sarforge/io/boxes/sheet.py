@@ -39,6 +39,11 @@ def bounds(coordinates: Sequence[float]) -> tuple[float, float, float, float]:
     return min(xs), min(ys), max(xs), max(ys)
 
 
+def tidy(name: object) -> str:
+    """A class's name with plain, single spaces."""
+    return " ".join(str(name).split())
+
+
 def is_number(text: str) -> bool:
     return len(text) < 100 and _NUMBER.fullmatch(text) is not None
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 from sarforge import storage
 from sarforge.core.text import read_text
 from sarforge.errors import ReadError
-from sarforge.io.boxes.sheet import Mark, Sheet, bounds, line_finder, number
+from sarforge.io.boxes.sheet import Mark, Sheet, bounds, line_finder, number, tidy
 from sarforge.io.containers.markup import MAX_XML_BYTES, Node, parse_xml
 from sarforge.io.containers.source import Source
 
@@ -74,7 +74,7 @@ def read_voc(uri: str) -> Sheet:
         raise ReadError(f"{source}: is no Pascal VOC file, whose outer element is <annotation>.")
     for index, target in enumerate(root.all(".//object")):
         place = line_finder(source, text, r"<object[\s/>]", index)
-        if not (name := target.get("name")):
+        if not (name := tidy(target.get("name"))):
             raise ReadError(f"{place()}: this object has no <name>.")
         if (difficult := _FLAGS.get(target.get("difficult").lower())) is None:
             raise ReadError(f"{place()}: <difficult> is 0 or 1, not '{target.get('difficult')}'.")
