@@ -61,6 +61,8 @@ class OptimiserConfig(Settings):
     schedule: Literal["cosine", "steps"] = "cosine"
     drops: tuple[Share, ...] = ()
     """For the "steps" schedule: shares of the run at which the rate falls tenfold."""
+    muon_rate: float | None = Field(None, gt=0)
+    """If set, Muon updates the hidden matrices and kernels, at this multiple of the rate."""
     weight_decay: float = Field(0.0, ge=0)
     final_weight_decay: float | None = Field(None, ge=0)
     clip: float | None = Field(3.0, gt=0)
@@ -82,8 +84,8 @@ class ClusterConfig(Settings):
     """By default a worker reserves one CPU and uses an equal share of its node's cores."""
     readers: Count | None = None
     """Concurrent Ray Data read tasks for each worker. By default 1, or more beside a GPU."""
-    precision: Literal["auto", "float32", "bfloat16"] = "auto"
-    """"auto" is bfloat16 on GPUs that have it."""
+    precision: Literal["auto", "fastest", "float32", "bfloat16"] = "auto"
+    """"auto" is bfloat16 on GPUs that have it, and "fastest" on CPUs that have it too."""
     compile: bool = False
     activation_checkpointing: bool = False
     fsdp: bool = False

@@ -21,12 +21,15 @@ from sarforge_platform.ray import compat
 
 # Credentials are not here: Ray shows a job's environment in its logs and on its dashboard.
 _FORWARDED = (
-    "AWS_ENDPOINT_URL",
-    "AWS_ENDPOINT_URL_S3",
-    "AWS_DEFAULT_REGION",
-    "AWS_REGION",
     "SARFORGE_REGISTRY",
-    storage.PATIENCE_VARIABLE,
+    "SARFORGE_IMAGENET",
+    "SARFORGE_DINOV2",
+    "HF_ENDPOINT",
+    "HF_HUB_OFFLINE",
+    "MLFLOW_TRACKING_URI",
+    "WANDB_BASE_URL",
+    "WANDB_ENTITY",
+    "WANDB_MODE",
     "OMP_WAIT_POLICY",
     *SPIN_VARIABLES,
 )
@@ -114,7 +117,9 @@ def _join(address: str) -> None:
 def runtime_env() -> dict[str, Any]:
     """What workers get from this process, less what a submitted job has set already."""
     submitted = compat.submitted_runtime_env()
-    variables = {name: os.environ[name] for name in _FORWARDED if name in os.environ}
+    own = {name: os.environ[name] for name in _FORWARDED if name in os.environ}
+    variables = {name: value for name, value in own.items() if storage.redact(value) == value}
+    variables |= storage.worker_variables()
     # "true" is only SARForge's default, which must not undo what a node was given.
     if os.environ.get(_INSTANCE_ROLE, "").lower() == "false":
         variables[_INSTANCE_ROLE] = "false"

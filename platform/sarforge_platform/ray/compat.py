@@ -66,6 +66,13 @@ def without_dashboard(trainer: type) -> type:
     return type(trainer.__name__, (trainer,), {"_create_default_callbacks": callbacks})
 
 
+def found_no_room(error: Exception | None) -> bool:
+    """Whether Ray Train gave up waiting for its workers' room. The error's class is not public."""
+    from ray.train.v2._internal.exceptions import WorkerGroupStartupTimeoutError
+
+    return isinstance(getattr(error, "controller_failure", None), WorkerGroupStartupTimeoutError)
+
+
 def call_between_scheduling_steps(context: Any, hook: Any) -> None:
     """Have the Ray Data pipelines of `context` call `hook()` in their scheduling thread.
 

@@ -13,6 +13,7 @@ from sarforge_platform.sweep import folder
 from sarforge_platform.sweep.config import Sweep
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.lease import Lease
+from sarforge_platform.train.tracking.relay import check_installed
 
 _TRIALS_ON_A_GROWING_CLUSTER = 4
 logger = logging.getLogger(__name__)
@@ -81,6 +82,7 @@ def run_sweep(sweep: Sweep, data: storage.Uri, out: storage.Uri) -> Ranking:
     ]
     if remaining:
         assert job.recipe.probe is not None
+        check_installed(job.recipe.tracker)
         ValidationProbe(job.recipe.probe)  # so that bad validation data fails once, and now
         _run_remaining(sweep, job, trials, remaining)
     ranking = Ranking.of(list(trials.values()), sweep.objective, sweep.higher_is_better)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from threading import Event
+from typing import Any
 
 from sarforge import storage
 from sarforge.errors import ClusterError, SarforgeError, StorageError, WorkersLostError
@@ -57,10 +58,14 @@ def run_trial(
         job = Job.open(recipe, data, run)
         trial.steps = job.steps
         # Trials share nodes, so none may take all of a node's cores.
-        changes = {
+        changes: dict[str, Any] = {
             "probe.every": math.ceil(trial.steps / sweep.config.probes),
             "cluster.cpus_per_worker": recipe.cluster.cpus_per_worker or 1,
         }
+        if (tracker := recipe.tracker) is not None:
+            name = tracker.run or storage.redact(out).rstrip("/").rpartition("/")[2]
+            changes["tracker.run"] = f"{name}/{trial.number:04}"
+            changes["tracker.group"] = tracker.group or name
         if not any(map(follower, read_metrics(run))):
             job = replace(job, recipe=sweep.recipe(trial.values | changes))
             run_job(job, lambda record: follower(record) or stop.is_set())

@@ -1,5 +1,7 @@
 """Finding the weights that `train.init` names, and the network that they call for."""
 
+from typing import Any
+
 from sarforge import storage
 from sarforge.models.card import redacted
 from sarforge.models.checkpoint import CONFIG, Checkpoint, read_checkpoint
@@ -9,6 +11,8 @@ from sarforge_platform.recipe import Recipe
 from sarforge_platform.train.run_info import has_begun, read_run
 
 FOLDER = "init"
+_PUBLIC = ("timm", "public")
+_DEFAULT_VIT_WIDTH = 192
 
 
 def _began_from(init: str, out: storage.Uri) -> bool:
@@ -27,14 +31,33 @@ def read_initial(init: str, out: storage.Uri) -> Checkpoint:
     return read_checkpoint(resolve(init))
 
 
+def _network_changes(recipe: Recipe, network: Any, out: storage.Uri) -> dict[str, Any]:
+    init, name = str(recipe.train.init), getattr(network, "name", None)
+    if not getattr(network, "public_stem", True):
+        theirs = read_initial(init, out).info.network
+        is_public = theirs["name"] in _PUBLIC
+        return {"public_stem": theirs["model"] if is_public else theirs.get("public_stem")}
+    if name != "vit" or network.stem or network.width or network.depth or network.heads:
+        return {}
+    if network.size != type(network)().size or "method.network.size" in recipe.request.keys:
+        return {}
+    initial = read_initial(init, out)
+    theirs = initial.info.network
+    widths = {w.shape[-1] for name, w in initial.weights.items() if name.endswith("cls_token")}
+    if theirs["name"] in _PUBLIC and widths - {_DEFAULT_VIT_WIDTH}:
+        return {"size": theirs["model"].partition(".")[0]}
+    return {}
+
+
 def with_public_stem(recipe: Recipe, out: storage.Uri) -> Recipe:
-    """A network that can have a public stem gets the one that `train.init` is, or holds."""
+    """A network that can have a public stem gets the one that `train.init` is, or holds.
+
+    A plain ViT whose size was not chosen takes that of a public ViT that would not fit it.
+    """
     network = getattr(recipe.method, "network", None)
-    if network is None or recipe.train.init is None or getattr(network, "public_stem", True):
+    if network is None or recipe.train.init is None:
         return recipe
-    theirs = read_initial(recipe.train.init, out).info.network
-    stem = theirs["model"] if theirs["name"] in ("timm", "public") else theirs.get("public_stem")
-    method = recipe.method.model_copy(
-        update={"network": network.model_copy(update={"public_stem": stem})}
-    )
+    if not (changes := _network_changes(recipe, network, out)):
+        return recipe
+    method = recipe.method.model_copy(update={"network": network.model_copy(update=changes)})
     return recipe.model_copy(update={"method": method})

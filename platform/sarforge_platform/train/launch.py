@@ -13,19 +13,21 @@ import torch
 
 from sarforge import storage
 from sarforge.core.progress import progress
-from sarforge.errors import ClusterError
+from sarforge.errors import ClusterError, TrainingError
 from sarforge.models.checkpoint import Checkpoint
 from sarforge_eval.validation import ValidationProbe
 from sarforge_platform.cpu import usable_cores
 from sarforge_platform.ray.cluster import connect
 from sarforge_platform.recipe import Recipe
 from sarforge_platform.train import health, run_folder, warm_start
+from sarforge_platform.train.failures import OUT_OF_MEMORY, Failure
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.lease import Lease
 from sarforge_platform.train.logs import read_metrics
 from sarforge_platform.train.loop import Record, WorkerContext, train_worker
 from sarforge_platform.train.replica import check_parallelism
 from sarforge_platform.train.suitability import plan_warnings, warn_of_data
+from sarforge_platform.train.tracking.relay import check_installed, tracking
 
 logger = logging.getLogger(__name__)
 
@@ -109,8 +111,14 @@ def _uses_this_machines_gpu(job: Job) -> bool:
 def _train_here(job: Job, report: Callable[[list[Record]], bool]) -> None:
     on_gpu, threads = _uses_this_machines_gpu(job), torch.get_num_threads()
     torch.set_num_threads(job.recipe.cluster.cpus_per_worker or min(threads, usable_cores()))
+    context = WorkerContext(torch.device("cuda" if on_gpu else "cpu"), report)
     try:
-        train_worker(job, WorkerContext(torch.device("cuda" if on_gpu else "cpu"), report))
+        train_worker(job, context)
+    except Exception as error:
+        Failure.of(error, context.progress.step, "the training process").record(job.out)
+        if isinstance(error, torch.OutOfMemoryError):
+            raise TrainingError(OUT_OF_MEMORY) from error
+        raise
     finally:
         torch.set_num_threads(threads)
 
@@ -142,8 +150,10 @@ def run_job(job: Job, on_record: Callable[[Record], bool | None] | None = None) 
     job = run_folder.as_started(job)
     recipe, out = job.recipe, job.out
     run_folder.check_out(job)
+    check_installed(recipe.tracker)
     if run_folder.is_finished(job.out):
-        return summarise(out)
+        with tracking(recipe, out):  # which sends whatever the tracker has missed
+            return summarise(out)
     initial = _check(job)
     with ExitStack() as stack:
         train: Callable[[Callable[[list[Record]], bool]], None] = partial(_train_here, job)
@@ -163,11 +173,13 @@ def run_job(job: Job, on_record: Callable[[Record], bool | None] | None = None) 
         run_folder.claim(job)
         if initial is not None:
             warm_start.keep_copy(job, initial)
+        track = stack.enter_context(tracking(recipe, out))
         interrupted = stack.enter_context(_interruption())
         show = stack.enter_context(progress(recipe.method.name, job.steps))
 
         def report(records: list[Record]) -> bool:
             lease.check()
+            track(records)
             pause = interrupted.is_set()
             for record in records:
                 if "loss" in record:

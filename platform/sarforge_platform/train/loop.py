@@ -100,7 +100,8 @@ class _Run:
             warm_start.warm_start(
                 method, warm_start.in_order_of(job, initial), job.recipe.train.init or ""
             )
-        self.step = context.progress.saved_step = snapshot.step if snapshot else 0
+        self.step = snapshot.step if snapshot else 0
+        context.progress.step = context.progress.saved_step = self.step
         self.bad_shards = set(snapshot.bad_shards if snapshot else ())
         if len(set(all_gather_objects(self.step))) > 1:
             raise RuntimeError("the workers found different checkpoints")

@@ -5,6 +5,7 @@ The tests of the other uses in `compat` need one, and are in tests/end_to_end:
 - `no_network`: test_a_run_outlasts_a_failing_store_and_ctrl_c_leaves_it_resumable
 - `submitted_runtime_env`: test_a_submitted_job_pretrains_from_s3_on_two_new_nodes
 - `call_between_scheduling_steps`: test_ray_datas_scheduler_calls_the_hook
+- `found_no_room`: test_a_lost_turn_costs_nothing_and_an_error_that_recurs_ends_the_run
 - `drain_node`: test_an_elastic_run_shrinks_on_a_spot_notice_and_grows_again
 
 `replay_trial` is tested through `asha`, in tests/platform/sweep.

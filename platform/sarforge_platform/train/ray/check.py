@@ -104,6 +104,7 @@ def summarise(workers: list[Record], records: list[Record]) -> dict[str, Any]:
 def check_cluster(job: Job) -> dict[str, Any]:
     """Train `job` in a scratch folder below its `out`, which is then removed."""
     storage.check_reachable(job.out)
+    storage.check_conditional_writes(job.out)
     job = replace(job, out=storage.join(job.out, f"check-{uuid.uuid4().hex[:8]}"))
     job.check_batch()
     records: list[Record] = []

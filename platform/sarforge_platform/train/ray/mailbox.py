@@ -1,6 +1,6 @@
 """What passes between a run's workers and its driver, and the actor that carries it.
 
-The actor's process imports this module alone, which spares it torch.
+The actor's process imports little but this module, which spares it torch.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from typing import Any
 import ray
 
 from sarforge.errors import SarforgeError
+from sarforge_platform.train.failures import Failure
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class PreemptionNotice:
     """The workers are saving and will stop, since a node is about to be taken away."""
 
 
-Message = list[dict[str, Any]] | str | SarforgeError | Heartbeat | PreemptionNotice
+Message = list[dict[str, Any]] | str | SarforgeError | Failure | Heartbeat | PreemptionNotice
 """A list holds records, and a string is a warning."""
 
 

@@ -12,6 +12,7 @@ from ray.train.torch import TorchConfig, TorchTrainer
 
 from sarforge_platform.ray import compat
 from sarforge_platform.ray.cluster import is_embedded, on_this_node
+from sarforge_platform.train.failures import Failure
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.ray.mailbox import Mailbox, Message
 from sarforge_platform.train.ray.placement import Placement
@@ -99,24 +100,15 @@ class WorkerGroup:
             ray.kill(self._mailbox)
 
 
-def describe_failure(error: Exception, nodes: dict[int, str]) -> str:
-    """The cause of what `fit` raised, in a line. `nodes` names the node of each rank."""
+def describe_failure(error: Exception, nodes: dict[int, str], raised: list[Failure]) -> Failure:
+    """The cause of what `fit` raised. `nodes` names each rank's node, and `raised` is in order.
+
+    When one worker fails its peers fail too, later, and with errors that say less.
+    """
     failures: dict[int, Exception] = getattr(error, "worker_failures", {})
-    if not failures:
-        return " ".join(str(error).split())[-500:]
-    # When a worker dies its peers fail too, with errors that say less.
-    dead = [
-        rank
-        for rank, failure in failures.items()
-        if isinstance(getattr(failure, "health_check_failure", None), RayError)
-    ]
-    rank = min(dead or failures)
-    worker = f"worker {rank} on {nodes.get(rank, 'an unknown node')}"
-    if dead:
-        detail = str(failures[rank].health_check_failure)  # type: ignore[attr-defined]
-        return f"{worker} died ({_last_line(detail.partition(' Some common causes')[0])})"
-    return f"{worker} raised {type(failures[rank]).__name__}: {_last_line(str(failures[rank]))}"
-
-
-def _last_line(text: str) -> str:
-    return text.strip().rpartition("\n")[2][:300]
+    for rank, failure in sorted(failures.items()):
+        if isinstance(death := getattr(failure, "health_check_failure", None), RayError):
+            last_line = str(death).partition(" Some common causes")[0].strip().rpartition("\n")[2]
+            worker = f"worker {rank} on {nodes.get(rank, 'an unknown node')}"
+            return Failure(f"died ({last_line[:300]})", str(death), worker=worker)
+    return raised[0] if raised else Failure(" ".join(str(error).split())[-500:], str(error))

@@ -3,8 +3,9 @@
 Times are in seconds on any one clock.
 """
 
-from sarforge.errors import WorkersLostError
+from sarforge.errors import TrainingError, WorkersLostError
 from sarforge_platform.recipe import ClusterConfig
+from sarforge_platform.train.failures import FOLDER, Failure
 from sarforge_platform.train.ray.mailbox import Heartbeat
 
 _GROWTH_SETTLES_S = 60.0
@@ -47,19 +48,29 @@ class FailureBudget:
     def __init__(self, max_failures: int) -> None:
         self._max_failures = max_failures
         self._failures = self._saved_step = 0
+        self._errors: set[object] = set()
 
     def note_checkpoint(self, step: int) -> None:
         if step > self._saved_step:
             self._saved_step, self._failures = step, 0
 
-    def spend(self, cause: str) -> str:
+    def check_is_new(self, failure: Failure) -> None:
+        """Raise `TrainingError` for an error that has been raised at the same step before."""
+        if failure.step is not None and failure.signature in self._errors:
+            raise TrainingError(
+                f"The same error ended the run twice after {failure.step} steps, so a restart "
+                f"will not cure it: {failure}. The run's folder {FOLDER}/ has its traceback."
+            )
+        self._errors.add(failure.signature)
+
+    def spend(self, cause: Failure | str) -> str:
         """The notice of a restart. Raises `WorkersLostError` if there is none left."""
         self._failures += 1
         if self._failures > self._max_failures:
             raise WorkersLostError(
                 f"The workers failed more than cluster.max_failures={self._max_failures} times "
                 f"with no new checkpoint. The last cause: {cause}. "
-                "The same command resumes the run."
+                f"The run's folder {FOLDER}/ has each one. The same command resumes the run."
             )
         return f"Restart {self._failures} of {self._max_failures}: {cause}."
 

@@ -4,7 +4,6 @@ import gc
 import logging
 import threading
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -25,6 +24,7 @@ from sarforge_platform.cpu import keep_freed_memory, usable_cores
 from sarforge_platform.ray import spot
 from sarforge_platform.ray.cluster import node_name
 from sarforge_platform.ray.stream import ray_blocks
+from sarforge_platform.train.failures import OUT_OF_MEMORY, Failure
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.loop import Progress, Record, WorkerContext, train_worker
 from sarforge_platform.train.ray.mailbox import Heartbeat, Message, PreemptionNotice
@@ -123,23 +123,25 @@ def work(config: dict[str, Any]) -> None:
         return post(records) or preemption.is_announced
 
     with _heartbeats(mailbox, rank) as progress:
-        job = ray.get(config["job"])
-        read = partial(ray_blocks, readers=_prepare(job, device, config["rendezvous"]))
-        context = WorkerContext(device, report, read, preemption.ask, progress)
         # The driver decides on what is posted. What is raised makes it restart the workers.
         try:
+            job = ray.get(config["job"])
+            read = partial(ray_blocks, readers=_prepare(job, device, config["rendezvous"]))
+            context = WorkerContext(device, report, read, preemption.ask, progress)
             if config["prelude"] is not None:
                 config["prelude"](job, context)
             train_worker(job, context)
-        except SarforgeError as error:
-            post(error)
-        except torch.OutOfMemoryError:
-            post(
-                TrainingError(
-                    "The GPU is out of memory. Raise train.accumulate or cluster.workers."
-                )
+        except Exception as error:
+            worker, node = (
+                f"worker {rank} on {node_name()}",
+                ray.get_runtime_context().get_node_id(),
             )
-        except (RuntimeError, RayError, OSError):  # a lost peer, reader or device
-            raise
-        except Exception:
-            post(TrainingError(f"A worker failed.\n{traceback.format_exc()}"))
+            post(failure := Failure.of(error, progress.step, worker, node))
+            if isinstance(error, SarforgeError):
+                post(error)
+            elif isinstance(error, torch.OutOfMemoryError):
+                post(TrainingError(OUT_OF_MEMORY))
+            elif isinstance(error, RuntimeError | RayError | OSError):  # a lost peer or device
+                raise
+            else:
+                post(TrainingError(f"A worker failed.\n{failure.details}"))
