@@ -12,11 +12,13 @@ from sarforge_platform.recipe import Recipe
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.optimiser import peak_learning_rate
 from sarforge_platform.train.run_folder import as_started, check_out
-from sarforge_platform.train.suitability import plan_warnings
+from sarforge_platform.train.suitability import plan_warnings, sensor_epochs
 
 # Sustained rates behind the estimates: a data-centre GPU in bfloat16, and one core in float32.
 _ASSUMED_FLOP_PER_S = {"gpu": 50e12, "cpu": 50e9}
 _PROBE_BATCH = 4
+# Four GPUs then take 16 Gbit/s of their node's network, which NCCL shares.
+_MOST_BYTES_PER_S_FOR_A_GPU = 0.5e9
 
 
 def meta_batch(data: DataSummary, channels: int, count: int) -> Batch:
@@ -30,6 +32,7 @@ def meta_batch(data: DataSummary, channels: int, count: int) -> Batch:
             valid=torch.empty(plane, dtype=torch.bool),
             keys=torch.empty(count, dtype=torch.int64),
             ids=torch.empty(count, dtype=torch.int64),
+            is_look=torch.empty(count, dtype=torch.bool),
             despeckled=torch.empty(stack) if "despeckled" in data.layers else None,
             mask=torch.empty(plane, dtype=torch.int64) if "mask" in data.layers else None,
             height_m=torch.empty(plane) if "height" in data.layers else None,
@@ -45,14 +48,25 @@ def flop_per_sample(method: Method, data: DataSummary) -> float:
     return counter.get_total_flops() / _PROBE_BATCH
 
 
-def _stored_bytes_per_sample(job: Job, workers: int) -> float:
-    """Shards are read whole, so one that two workers' slots share is read by both."""
-    total = 0.0
+def _bytes_per_step(job: Job, rank: int, workers: int) -> float:
+    """What one worker reads. Shards are read whole, so one that two share is read by both."""
+    own, total, stop = job.plan.slots(rank, workers), 0.0, 0.0
     for source, window in zip(job.plan.sources, job.plan.windows, strict=True):
-        each = int(source.column("bytes").sum()) / source.samples / job.plan.patches_per_tile
-        window = min(window, len(source.members))
-        total += source.share * each * (1 + (workers * source.share if workers > 1 else 0) / window)
+        start, stop = stop, stop + source.share * job.plan.batch
+        if (slots := min(own.stop, stop) - max(own.start, start)) > 0:
+            each = int(source.column("bytes").sum()) / source.samples / source.patches_per_tile
+            slots_per_shard = (stop - start) / min(window, len(source.members))
+            total += each * min(slots + slots_per_shard, stop - start)
     return total
+
+
+def _storage_warnings(bytes_per_s: float) -> list[str]:
+    if bytes_per_s <= _MOST_BYTES_PER_S_FOR_A_GPU:
+        return []
+    return [
+        f"A GPU would need {bytes_per_s * 8e-9:,.1f} Gbit/s from storage, and will wait for it. "
+        "Raise data.tile_coverage or data.patches_per_tile, or ingest with a smaller --tile."
+    ]
 
 
 def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, Any]:
@@ -62,7 +76,8 @@ def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, A
     job.check_batch()
     method, workers = job.build_method(), cluster.worker_counts[-1]
     parameters = sum(parameter.numel() for parameter in method.frozen().parameters())
-    flop, stored = flop_per_sample(method, job.summary), _stored_bytes_per_sample(job, workers)
+    fetched = [_bytes_per_step(job, rank, workers) for rank in range(workers)]
+    flop, stored = flop_per_sample(method, job.summary), sum(fetched) / recipe.train.batch
     devices = {"gpu": workers, "cpu": workers * (cluster.cpus_per_worker or 1)}
     if cluster.gpus is not None:
         del devices["cpu" if cluster.gpus else "gpu"]
@@ -76,6 +91,11 @@ def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, A
             "storage_bytes_per_s": rate * stored,
             "hours": job.steps * recipe.train.batch / rate / 3600,
         }
+    on_gpus = cluster.gpu_recipe if cluster.gpus is None else cluster.gpus
+    warnings = plan_warnings(job, on_gpus)
+    if gpu := estimates.get("gpu"):
+        gpu["busiest_bytes_per_s"] = gpu["samples_per_s"] / recipe.train.batch * max(fetched)
+        warnings += _storage_warnings(gpu["busiest_bytes_per_s"]) if on_gpus else []
     shares = dict.fromkeys(job.sensors, 0.0)
     for source in job.plan.sources:
         shares[source.sensor] += source.share
@@ -90,13 +110,12 @@ def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, A
         "steps": job.steps,
         "epochs": job.steps * recipe.train.batch / job.plan.samples,
         "sensor_shares": shares,
+        "sensor_epochs": sensor_epochs(job),
         "flop_per_sample": flop,
         "storage_bytes_per_sample": stored,
         "peak_learning_rate": peak_learning_rate(recipe.optimiser, recipe.train.batch),
         "estimates": estimates,
-        "warnings": plan_warnings(
-            job, cluster.gpu_recipe if cluster.gpus is None else cluster.gpus
-        ),
+        "warnings": warnings,
     }
 
 
@@ -114,8 +133,10 @@ def describe(plan: dict[str, Any]) -> str:
         "Batch:      {global_batch} global, {batch_per_pass} in a worker's pass".format(**plan),
         "Steps:      {steps:,} ({epochs:,.1f} epochs)".format(**plan),
         "Rate:       {peak_learning_rate:.2g} at its peak".format(**plan),
-        "Sensors:    "
-        + ", ".join(f"{n} {share:.1%}" for n, share in plan["sensor_shares"].items()),
+        *(
+            f"Sensor:     {name}, {share:.1%} of a batch, {plan['sensor_epochs'][name]:,.1f} epochs"
+            for name, share in plan["sensor_shares"].items()
+        ),
         f"One sample: {plan['flop_per_sample'] / 1e9:,.2f} GFLOP, "
         f"{plan['storage_bytes_per_sample'] / 1e3:,.0f} kB from storage",
     ]
@@ -125,4 +146,6 @@ def describe(plan: dict[str, Any]) -> str:
         f"{e['storage_bytes_per_s'] / 1e6:,.1f} MB/s from storage, {_duration(e['hours'])}"
         for device, e in plan["estimates"].items()
     ]
+    if busiest := plan["estimates"].get("gpu", {}).get("busiest_bytes_per_s"):
+        lines.append(f"Storage:    {busiest * 8e-9:,.1f} Gbit/s for the GPU that reads most")
     return "\n".join([*lines, *(f"Warning:    {warning}" for warning in plan["warnings"])])

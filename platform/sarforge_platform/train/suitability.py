@@ -3,27 +3,26 @@
 import logging
 import math
 
+from sarforge_platform.stream.mix import sample_shapes
 from sarforge_platform.train.job import Job
 
 # With fewer pixels in a pass, a GPU spends its time on launches and collectives.
 _FEWEST_PIXELS_FOR_A_GPU = 64 * 100**2
 _MOST_STEPS = 5_000_000
+MOST_REPEATS = 1000
 logger = logging.getLogger(__name__)
 
 
-def _filled_share(shapes: dict[str, int], patch: int) -> float:
-    """The mean share of a patch that holds pixels, from the count of each "ROWS×COLS"."""
-    filled = 0
-    for shape, count in shapes.items():
-        rows, cols = (min(int(side), patch) for side in shape.split("×"))
-        filled += count * rows * cols
+def _filled_share(shapes: dict[tuple[int, int], int], patch: int) -> float:
+    """The mean share of a patch that holds pixels, from the count of each shape."""
+    filled = sum(n * min(rows, patch) * min(cols, patch) for (rows, cols), n in shapes.items())
     return filled / (patch**2 * sum(shapes.values())) if shapes else 1.0
 
 
 def warn_of_data(job: Job) -> None:
     patch = job.recipe.data.patch
     for name, sensor in job.sensors.items():
-        if (share := _filled_share(sensor.statistics.get("shapes", {}), patch)) < 0.5:
+        if (share := _filled_share(sample_shapes(sensor), patch)) < 0.5:
             logger.warning(
                 "%.0f%% of a %d² patch of sensor '%s' is padding, since its samples are smaller. "
                 "Lower data.patch, or ingest with a larger --tile.",
@@ -44,6 +43,27 @@ def warn_of_data(job: Job) -> None:
         )
 
 
+def sensor_epochs(job: Job) -> dict[str, float]:
+    """How often the run draws each sensor's samples, or those of its more often drawn part."""
+    drawn, epochs = job.steps * job.recipe.train.batch, dict.fromkeys(job.sensors, 0.0)
+    for source in job.plan.sources:
+        epochs[source.sensor] = max(epochs[source.sensor], source.share * drawn / source.samples)
+    return epochs
+
+
+def _repeat_warnings(job: Job) -> list[str]:
+    repeated = {name: n for name, n in sensor_epochs(job).items() if round(n) > MOST_REPEATS}
+    if not repeated:
+        return []
+    listed = ", ".join(f"'{name}' {epochs:,.0f} times" for name, epochs in repeated.items())
+    is_too_little = job.steps * job.recipe.train.batch > MOST_REPEATS * job.plan.samples
+    key = "data.weights" if job.recipe.data.weights else "data.max_repeats"
+    fix = "shorten the run" if is_too_little else f"lower its share with {key}"
+    return [
+        f"The run draws each sample of {listed}, and may learn them by heart. Add data, or {fix}."
+    ]
+
+
 def plan_warnings(job: Job, on_gpus: bool) -> list[str]:
     """What is allowed, but is unlikely to be what the user wants."""
     train, data = job.recipe.train, job.recipe.data
@@ -59,10 +79,14 @@ def plan_warnings(job: Job, on_gpus: bool) -> list[str]:
             f"The run has {job.steps:,} steps, which take {job.steps * 0.05 / 86400:,.0f} days "
             "even at 20 a second. Set train.steps."
         )
-    share_read = job.steps * train.batch / job.plan.samples / data.patches_per_tile
-    if data.patches_per_tile > 1 and share_read < 1:
+    else:
+        warnings += _repeat_warnings(job)
+    drawn, sources = job.steps * train.batch, job.plan.sources
+    read = sum(min(s.samples, s.share * drawn / s.patches_per_tile) for s in sources)
+    if job.plan.patches_per_tile > 1 and round(read) < job.plan.samples:
+        key = "tile_coverage" if data.tile_coverage else "patches_per_tile"
         warnings.append(
-            f"With data.patches_per_tile={data.patches_per_tile}, the run reads only "
-            f"{share_read:.1%} of the data. Lower it to see more, if storage keeps up."
+            f"With data.{key}={getattr(data, key):g}, the run reads only "
+            f"{read / job.plan.samples:.1%} of the data. Lower it to see more, if storage keeps up."
         )
     return warnings
