@@ -122,6 +122,41 @@ def test_a_method_in_a_users_own_file_trains_through_ray_job_submit(started, s3)
     assert sarforge.load(f"{s3}/run").info.method == "custom_method:Inpainting"
 
 
+# No GPU is real, so the check of CUDA is replaced. It passes all but the one that a node names.
+ONE_BAD_GPU = """
+import os, sys, time, ray
+from sarforge_platform.ray import cluster
+from sarforge_platform.recipe import load_recipe
+from sarforge_platform.train.job import Job
+from sarforge_platform.train.ray import placement
+
+def cuda_fault():
+    return "A GPU is bad." if str(ray.get_gpu_ids()[0]) == os.environ["BAD_GPU"] else None
+
+cluster.cuda_fault = cuda_fault
+with cluster.connect(ray_data=False):
+    for fewest in (2, 4):
+        settings = f"cluster={{gpus: true, workers: 4, min_workers: {fewest}}}"
+        job = Job.open(load_recipe("safe-cpu", [settings]), *sys.argv[1:])
+        print("Workers:", placement.await_workers(job, placement.place(job), lambda: False))
+"""
+
+
+def test_a_node_with_one_bad_gpu_is_left_out_unless_it_is_needed(started, s3):
+    write_shard_set(f"{s3}/shards", speckled_samples(8))
+    for bad in ("0", "none"):
+        started.add_node("--num-cpus=2", "--num-gpus=2", BAD_GPU=bad)
+    try:
+        words = "-c", ONE_BAD_GPU, f"{s3}/shards", f"{s3}/run"
+        log = finish(started.run(sys.executable, *words, RAY_ADDRESS=started.address), 1)
+    finally:
+        started.remove_node()
+        started.remove_node()
+    assert log.count("A GPU is bad. The run goes on without this node.") == 1
+    assert re.findall(r"^Workers: (\d)", log, re.MULTILINE) == ["2"]
+    assert "ClusterError: A GPU is bad." in log
+
+
 # One of two workers that nothing disturbs. Without Ray, they start in a third of the time.
 UNBROKEN = """
 import sys, torch

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,10 +15,13 @@ import ray
 import ray.data
 
 from sarforge import storage
-from sarforge.errors import ClusterError, DataError
+from sarforge.errors import ClusterError, DataError, TrainingError
 from sarforge_platform.ray import compat
 from sarforge_platform.train.checkpoints import complete_steps
+from sarforge_platform.train.job import Job
 from sarforge_platform.train.launch import pretrain
+from sarforge_platform.train.ray import placement
+from sarforge_platform.train.ray.driver import train_on_ray
 from support.ray_nodes import descendants, is_alive, kill_tree
 from support.s3_proxy import S3Proxy, wait_until
 from support.shards import speckled_samples, write_shard_set
@@ -155,6 +159,39 @@ def test_a_readers_bad_shard_is_named_and_the_failed_run_frees_its_resources(ray
     with pytest.raises(DataError, match=r"^\S+00001\.tar: truncated"):
         pretrain(tiny_safe("cluster.workers=1"), tmp_path, tmp_path / "run")
     wait_until(lambda: ray.available_resources().get("CPU") == free, "resources to return", 30)
+    [failure] = (tmp_path / "run/failures").iterdir()
+    assert "00001.tar: truncated" in failure.read_text()
+
+
+@pytest.mark.slow
+def test_a_lost_turn_costs_nothing_and_an_error_that_recurs_ends_the_run(
+    ray_cluster, tmp_path, monkeypatch, caplog
+):
+    write_shard_set(tmp_path, speckled_samples(16))
+    cpus, rivals = ray.cluster_resources()["CPU"], []
+
+    def let_another_job_queue(*_):
+        if "the room was gone" not in caplog.text:
+            rivals.append(ray.util.placement_group([{"CPU": cpus}]))
+        return True
+
+    def end_the_other_job(records):
+        if rivals and "the room was gone" in caplog.text:
+            ray.util.remove_placement_group(rivals.pop())
+        return False
+
+    def buggy_step(job, context):
+        raise RuntimeError("CUDA error: device-side assert triggered\nPass CUDA_LAUNCH_BLOCKING=1")
+
+    monkeypatch.setattr(placement, "_nodes_are_sound", let_another_job_queue)
+    monkeypatch.setenv("RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S", "3")
+    job = Job.open(tiny_safe("cluster.workers=1"), tmp_path, tmp_path / "run")
+    with pytest.raises(TrainingError, match=r"twice after 0 steps.*device-side assert triggered"):
+        train_on_ray(job, placement.place(job), end_the_other_job, buggy_step)
+    assert "the room was gone" in caplog.text and not rivals
+    assert re.findall(r"Restart \d+ of 10: worker 0", caplog.text) == ["Restart 1 of 10: worker 0"]
+    kept = [file.read_text() for file in (tmp_path / "run/failures").iterdir()]
+    assert len(kept) == 2 and all("in buggy_step" in text for text in kept)
 
 
 @pytest.mark.parametrize(

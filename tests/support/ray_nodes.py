@@ -144,14 +144,14 @@ class Nodes:
         config.write_text(json.dumps(autoscaler_config(self.address, node_types, folder)))
         self._start(*options, "--num-cpus=0", f"--autoscaling-config={config}", **AUTOSCALED_HEAD)
 
-    def run(self, *command, **variables):
+    def run(self, *command, cwd=REPOSITORY, **variables):
         """Start a command that `stop` will end. Its output goes to `process.log`."""
         log = self.folder / f"{len(self._started)}.log"
         with log.open("wb") as file:
             process = subprocess.Popen(
                 [str(word) for word in command],
                 env=self.environment | variables,
-                cwd=REPOSITORY,
+                cwd=cwd,
                 stdout=file,
                 stderr=subprocess.STDOUT,
             )
@@ -172,11 +172,12 @@ class Nodes:
         assert node.poll() is None, node.log.read_text()
         self.nodes.append(node)
 
-    def add_node(self, **variables):
+    def add_node(self, *options, **variables):
         # In a shared folder, one node would unpack a job's files over those that another is using.
         self._start(
             f"--address={self.address}",
             f"--temp-dir={self.folder}/{len(self._started)}",
+            *options,
             **variables,
         )
 

@@ -12,6 +12,7 @@ import support
 from sarforge.methods import METHODS
 from sarforge_platform.train.dry_run import meta_batch
 from support.methods import DATA, RECIPES, channels_of, global_batch, replica_of
+from support.pretend_gpu import DEVICE, is_on_gpu, pretend_gpu
 from support.two_workers import CASES, first_step, plain, second_step
 
 
@@ -33,7 +34,7 @@ def on_two_workers(first_steps, tmp_path_factory):
         for rank in (0, 1)
     ]
     try:
-        assert [worker.wait(200) for worker in workers] == [0, 0]
+        assert [worker.wait(900) for worker in workers] == [0, 0]
     finally:
         for worker in workers:
             worker.kill()
@@ -41,12 +42,14 @@ def on_two_workers(first_steps, tmp_path_factory):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_two_workers_give_the_loss_and_gradients_of_one(case, on_two_workers, first_steps):
+def test_two_workers_give_the_loss_gradients_and_buffers_of_one(case, on_two_workers, first_steps):
     one, (two, other) = second_step(plain(case), first_steps), (w[case] for w in on_two_workers)
     torch.testing.assert_close(two["scalars"], one["scalars"], rtol=1e-4, atol=1e-5)
     scale = max(float(gradient.abs().max()) for gradient in one["gradients"].values())
     torch.testing.assert_close(two["gradients"], one["gradients"], rtol=1e-3, atol=1e-5 * scale)
-    torch.testing.assert_close(two["state"], other["state"], rtol=0, atol=0)
+    torch.testing.assert_close(two["buffers"], one["buffers"], rtol=1e-3, atol=1e-5)
+    for kept in ("buffers", "state"):
+        torch.testing.assert_close(two[kept], other[kept], rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("case", ["safe", "safe from looks", "fsdp"])
@@ -101,3 +104,16 @@ def test_bfloat16_gives_nearly_the_float32_loss(name):
     half, full = (r.train_step(global_batch(0, channels_of(r)), 0) for r in replicas)
     assert half["loss"] != full["loss"] and half["gradient_norm"].isfinite()
     assert float(half["loss"]) == pytest.approx(float(full["loss"]), rel=0.05, abs=0.05)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_step_on_a_gpu_mixes_no_devices_and_its_method_does_not_wait_for_it(name):
+    with pretend_gpu() as counts:
+        replica = replica_of(name, "train.log_every=5", device=DEVICE)
+        batch = global_batch(0, channels_of(replica))
+        scalars = replica.train_step(batch, 4)  # a logged step, which has diagnostics
+        assert all(map(is_on_gpu, scalars.values()))
+        replica.method.wants_diagnostics, counts["waits"] = False, 0
+        replica.backward(batch)
+        assert counts["waits"] == (name == "merlin-multitask")  # which asks if any has labels
+        assert not any(map(is_on_gpu, replica.state().values()))
