@@ -32,7 +32,6 @@ HEADS = {"chips": chips.HEADS, "masks": dense.HEADS, "heights": dense.HEADS, "bo
 """The heads of each task. The first is the default."""
 _SCENE_KEYS = SceneOptions.model_fields.keys() - DataOptions.model_fields.keys()
 _CHIP_KEYS = {"shots", "join", "k", "protocol", "crop", "per_class"}
-_GIS_FILES = (".shp", ".gpkg", ".geojson")
 _HEIGHT = re.compile(r"(?<![a-z])(heights?|n?dsm|agl)(?![a-z])", re.IGNORECASE)
 
 
@@ -108,7 +107,9 @@ def adapt(
 def find_task(data: str, settings: dict[str, Any]) -> str:
     """Scenes have label files, in a folder or beside them. Anything else is taken for chips."""
     labels = settings.get("labels")
-    if (not labels or not str(labels).lower().endswith(_GIS_FILES)) and holds_boxes(data, labels):
+    if (not labels or not str(labels).lower().endswith(SHAPE_EXTENSIONS)) and holds_boxes(
+        data, labels
+    ):
         return "boxes"
     if labels:
         name = settings.get("attribute") or str(labels).rstrip("/").rpartition("/")[2]

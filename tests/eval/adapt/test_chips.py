@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import sarforge
-from sarforge.errors import DataError, ModelError
+from sarforge.errors import ConfigError, DataError, ModelError
 from sarforge_eval.adapt import adapt
 from support.labelled import VIT, evaluate, model_of, rows_of, save, speckled, write_chips
-from support.models import CONVNET
+from support.models import CONVNET, PYRAMID_VIT
 
 
 @pytest.fixture(scope="module")
@@ -87,3 +87,44 @@ def test_what_is_no_chip_of_this_model_is_refused(hard_chips, tmp_path):
     write_chips(tmp_path, count=1)
     with pytest.raises(DataError, match="has one chip"):
         adapt(model_of(CONVNET), tmp_path)
+
+
+def test_the_order_of_a_chips_dates_is_kept_unless_they_are_averaged(tmp_path):
+    rng, changes = np.random.default_rng(0), {"drained": (1, 100), "flooded": (100, 1)}
+
+    def chip(powers):
+        return np.abs(speckled(np.multiply.outer(powers, np.ones((24, 24))), rng))
+
+    for name, powers in changes.items():
+        for index in range(9):
+            save(tmp_path / "chips" / name / f"{index}.npy", chip(powers))
+    settings = {"controls": "random", "level": 3.0}
+    done = adapt(model_of(CONVNET), tmp_path / "chips", tmp_path / "mine", **settings)
+    assert done.result.results[0]["top1"] == 100
+    found = sarforge.load(tmp_path / "mine").classify([*map(chip, changes.values())])
+    assert found.argmax(1).tolist() == [0, 1] and found.max(1).min() > 0.7
+
+    averaged = adapt(model_of(CONVNET), tmp_path / "chips", join="mean", **settings).model
+    np.testing.assert_allclose(*averaged.classify([one := chip((1, 100)), one[::-1]]), atol=1e-5)
+    with pytest.raises(ConfigError, match="needs a frozen network"):
+        adapt(model_of(CONVNET), tmp_path / "chips", join="concat", finetune=True)
+
+
+def test_the_chosen_head_is_the_one_that_is_scored_and_saved(hard_chips):
+    done = adapt(model_of(VIT), hard_chips, head="auto", controls="none")
+    choice = done.result.details["choice"]
+    scores = {trial["head"]: trial["score"] for trial in choice["trials"]}
+    assert scores[choice["head"]] == max(scores.values()) > min(scores.values())
+    files = sorted((hard_chips / "test").glob("*/*.npy"))
+    found = done.model.classify([*map(sarforge.read, files)]).argmax(1)
+    right = np.mean(np.array(done.result.classes)[found] == [file.parent.name for file in files])
+    assert 100 * right == pytest.approx(done.result.results[0]["top1"])
+
+
+@pytest.mark.parametrize("extent", [2.0, 0.0])
+def test_a_size_feature_warns_of_chips_of_another_size(tmp_path, caplog, extent):
+    chips = write_chips(tmp_path, count=3, classes=("bright", "dark"), side=32)
+    mine = adapt(model_of(PYRAMID_VIT | {"extent": extent}), chips, controls="none").model
+    for side, is_other in ((34, False), (48, True)):
+        mine.classify([speckled(np.ones((side, side)), np.random.default_rng(0))])
+        assert ("the labelled ones are 32" in caplog.text) == bool(is_other and extent)

@@ -17,6 +17,7 @@ from support.models import CONVNET
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 QUICK = {"steps": 40, "controls": "constant"}
+DECODER = QUICK | {"head": "decoder"}
 
 
 def scene_and_mask(rows, cols, seed=5, channels=1):
@@ -33,7 +34,7 @@ def scenes(tmp_path_factory):
 def test_adapt_then_predict_maps_a_new_scene_and_a_crop_of_one_class(cli, scenes, tmp_path):
     model_of(CONVNET).save(tmp_path / "base")
     arguments = ["--model", tmp_path / "base", "--data", scenes, "--out", tmp_path / "mine"]
-    done = cli("adapt", *arguments, "--classes", "ground,roof", "steps=40")
+    done = cli("adapt", *arguments, "--classes", "ground,roof", "steps=40", "samples=1000")
     assert done.status == 0, done.stderr
     for words in ("by-area", "scratch", "random", "all 8,192 labelled pixels of 2 scenes"):
         assert words in done.stdout
@@ -80,14 +81,14 @@ def test_the_saved_model_computes_what_the_probe_does(tmp_path, network, channel
 def test_a_test_folder_is_scored_and_never_learned_from(tmp_path):
     for seed, split in enumerate(("train", "validation", "test")):
         write_scenes(tmp_path / split, count=1, seed=seed)
-    first = adapt(model_of(CONVNET), tmp_path, **QUICK)
+    first = adapt(model_of(CONVNET), tmp_path, samples=1000, **QUICK)
     assert "2 scenes" in first.labels and first.result.results[0]["f1"] > 0.9
     own = evaluate("segment", first.model, tmp_path, heads="own", controls="none")
     assert rows_of(own, "model", head="own")[0]["f1"] > 0.9
     assert (own.result.audit.labelled_seen, own.result.audit.test_seen) == (1, 0)
 
     np.save(mask := tmp_path / "test/masks/scene0.npy", 1 - np.load(mask))
-    second = adapt(model_of(CONVNET), tmp_path, **QUICK)
+    second = adapt(model_of(CONVNET), tmp_path, samples=1000, **QUICK)
     assert second.result.results[0]["f1"] < 0.1
     torch.testing.assert_close(*(done.model.network.state_dict() for done in (first, second)))
     with pytest.raises(DataError, match="is a test split"):
@@ -103,7 +104,7 @@ def test_finetuning_changes_a_copy_of_the_backbone_and_can_be_adapted_again(scen
     assert not np.allclose(done.model.embed(pixels, 3.0), before, atol=1e-5)
     assert np.median(np.abs(done.model.predict(pixels)["height_m"][0] - 20.0 * mask)) < 3
 
-    again = adapt(done.model, scenes, **QUICK).model
+    again = adapt(done.model, scenes, **DECODER).model
     assert again.info.network["backbone"]["name"] == "convnet" and len(again.info.data) == 3
     np.testing.assert_allclose(again.embed(pixels, 3.0), done.model.embed(pixels, 3.0))
 
@@ -139,6 +140,8 @@ def test_a_few_patches_in_one_corner_are_split_by_shape(tmp_path):
         (["--crop", "32"], "--crop: does not apply"),
         (["--level", "own"], "one level"),
         (["--task", "heights", "--head", "quadtree"], "maps classes"),
+        (["--head", "auto", "--finetune"], "needs a frozen network"),
+        (["--join", "concat"], "--join: does not apply"),
         (["step=3"], "Did you mean 'steps'"),
     ],
 )
@@ -159,5 +162,5 @@ def test_a_disk_that_fills_leaves_no_half_checkpoint(scenes, tmp_path, monkeypat
 
     monkeypatch.setattr(sarforge.storage, "write_bytes", until_full)
     with pytest.raises(StorageError):
-        adapt(model_of(CONVNET), scenes, tmp_path, steps=1, controls="none")
+        adapt(model_of(CONVNET), scenes, tmp_path, head="linear", steps=1, controls="none")
     assert not list(tmp_path.iterdir())

@@ -6,6 +6,7 @@ import pytest
 
 from sarforge.models.export.onnx_file import export_onnx
 from sarforge_eval.adapt import adapt
+from sarforge_eval.adapt.auto import choice
 from support.labelled import VIT, model_of, speckled, write_chips, write_scenes
 from support.models import CONVNET
 
@@ -21,13 +22,13 @@ def results(model, path, output):
         power = 1 + 99.0 * (np.indices(shape).sum(0) // 24 % 2)
         image = np.abs(speckled(power, np.random.default_rng(0)))
         image[:, 3] = np.nan
-        (found,) = session.run(None, {"pixels": image[None, None]})
+        (found,) = session.run([output], {"pixels": image[None, None]})
         yield found[0], model.predict(image)[output]
 
 
 @pytest.mark.parametrize(
     ("network", "settings", "share"),
-    [(VIT, {}, 0), (CONVNET, {"head": "quadtree", "quadtree": QUADTREE}, 0.002)],
+    [(VIT, {"head": "decoder"}, 0), (CONVNET, {"head": "quadtree", "quadtree": QUADTREE}, 0.002)],
     ids=["decoder on a tiled vit", "quadtree"],
 )
 def test_maps(tmp_path, network, settings, share):
@@ -36,6 +37,23 @@ def test_maps(tmp_path, network, settings, share):
     for found, expected in results(model, tmp_path / "m.onnx", "probabilities"):
         assert np.nanstd(expected) > 0.05
         assert (~np.isclose(found, expected, 0, 1e-4, equal_nan=True)).mean() <= share
+
+
+def test_the_default_head_with_hidden_units_and_its_unfamiliar_layer(tmp_path, monkeypatch):
+    monkeypatch.setattr(choice, "CANDIDATES", choice.CANDIDATES[-1:])
+    model = adapt(model_of(VIT), write_scenes(tmp_path, count=1), controls="none").model
+    assert model.network.head.config.hidden
+    export = export_onnx(model, tmp_path / "m.onnx")
+    assert export.input == ["batch", 1, "rows", "cols"]
+    session = onnxruntime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])
+    for shape in ((5, 3), (41, 250)):
+        power = 1 + 99.0 * (np.indices(shape).sum(0) // 24 % 2)
+        image = np.abs(speckled(power, np.random.default_rng(0)))
+        image[:, 2] = np.nan
+        for name, expected in model.predict(image).items():
+            (found,) = session.run([name], {"pixels": image[None, None]})
+            np.testing.assert_allclose(found[0], expected, atol=1e-3)
+    assert list(export.outputs) == ["probabilities", "unfamiliar"]
 
 
 def test_classes_of_cropped_chips(tmp_path):

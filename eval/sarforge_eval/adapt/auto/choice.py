@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -18,8 +18,7 @@ from sarforge_eval.metrics.classes import class_scores
 _STRONG, _WEAK, _HIDDEN = 3e-2, 1e-3, 16
 _LEAST_PENALTY = 1e-4
 _PRIORS = (0.5, 0.25, 0.75, 0.0, 1.0)
-TOLERANCE = 0.005
-"""Scores that differ by less count as equal."""
+_LEAST_GAP = 0.003
 
 
 @dataclass(frozen=True)
@@ -46,11 +45,12 @@ CANDIDATES = tuple(
         [(None, 0), (_STRONG, 0), (_WEAK, 0), (_WEAK, _HIDDEN)], [False, True]
     )
 )
+"""From the simplest to the most flexible."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trial:
-    """A candidate's scores on the folds that it did not learn from.
+    """A candidate's score on each fold, when it has learned from the others.
 
     A score is the mean IoU of the classes, or 1 − RMSE / spread of the log heights.
     """
@@ -58,8 +58,12 @@ class Trial:
     candidate: Candidate
     prior: float
     """How much of the weighting towards rare classes is undone after the fit, from 0 to 1."""
-    score: float
-    disturbed_score: float
+    scores: np.ndarray
+    disturbed_scores: np.ndarray
+
+    @property
+    def overall(self) -> np.ndarray:
+        return (self.scores + self.disturbed_scores) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +83,15 @@ class Problem:
 
     @cached_property
     def weights(self) -> Tensor:
-        weights = self.samples.weights
-        return weights * self.class_weights[self.samples.targets] if self.classes else weights
+        """Each class's weight is shared among the scenes by √pixels too, so that one wide sea does
+        not stand for all water.
+        """
+        weights, labels = self.samples.weights, self.samples.targets
+        labels = labels if self.classes else torch.zeros_like(labels).long()
+        pairs = self.samples.scenes * max(1, self.classes) + labels
+        weights = weights * torch.bincount(pairs, weights).rsqrt()[pairs]
+        totals = torch.bincount(labels, self.samples.weights).sqrt()
+        return weights * (totals / torch.bincount(labels, weights))[labels]
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -124,38 +135,44 @@ class Problem:
         if not self.classes:
             squared = weights @ (outputs[0, among] - targets).square() / weights.sum()
             return 1 - float(squared.sqrt()) / self._height_scale[1]
-        cells = targets * self.classes + outputs.max(0).indices[among]
+        cells = targets * self.classes + outputs[:, among].max(0).indices
         confusion = torch.bincount(cells, weights, self.classes**2).view(self.classes, -1)
-        return class_scores(confusion.numpy())["iou_macro"]
+        absent = (confusion.sum(1) == 0).nonzero()[:, 0].tolist()
+        return class_scores(confusion.numpy(), absent)["iou_macro"]
 
 
 def cross_validate(problem: Problem, folds: Tensor, candidates: Sequence[Candidate]) -> list[Trial]:
     """Each candidate's trial, with the prior that suits it best."""
     trials, is_disturbed = list[Trial](), problem.samples.is_disturbed
+    parts = [folds == fold for fold in folds[~is_disturbed].unique()]
+    clean = [part & ~is_disturbed for part in parts]
+    disturbed = [part & is_disturbed if (part & is_disturbed).any() else part for part in parts]
     with progress("Choosing a head", len(candidates)) as update:
         for candidate in candidates:
-            outputs, rows = (
-                torch.zeros(problem.classes or 1, len(folds)),
-                problem.rows_for(candidate),
-            )
-            for held in (folds == fold for fold in folds.unique()):
+            rows = problem.rows_for(candidate)
+            outputs, options = torch.zeros(problem.classes or 1, len(rows)), []
+            for held in parts:
                 outputs[:, held] = problem.fit(candidate, ~held)(rows[held])
-            options = []
             for prior in _PRIORS if problem.classes else _PRIORS[:1]:
-                shifted = outputs + problem.shift(prior)[:, None]
-                scores = (problem.score(shifted, part) for part in (~is_disturbed, is_disturbed))
+                score = partial(problem.score, outputs + problem.shift(prior)[:, None])
+                scores = (np.array([*map(score, each)]) for each in (clean, disturbed))
                 options.append(Trial(candidate, prior, *scores))
-            trials.append(max(options, key=lambda trial: trial.score))
+            trials.append(max(options, key=lambda trial: trial.scores.mean()))
             update(len(trials))
     return trials
 
 
-def best_trial(trials: list[Trial]) -> Trial:
-    """Of those that match the simple choice on the scenes as they are, the best in all weather.
+def _beats(scores: np.ndarray, others: np.ndarray) -> bool:
+    """By more than the standard error of the folds' differences."""
+    gaps = scores - others
+    return bool(gaps.mean() > max(gaps.std(ddof=1) / len(gaps) ** 0.5, _LEAST_GAP))
 
-    Among equals, the first and simplest wins.
+
+def best_trial(trials: Sequence[Trial]) -> Trial:
+    """The simplest that the best, over all weather, does not beat. `trials` begin with `SIMPLE`.
+
+    None is taken that the simple choice beats on the scenes as they are.
     """
-    simple = next(trial for trial in trials if trial.candidate == SIMPLE)
-    sound = [trial for trial in trials if trial.score >= simple.score - TOLERANCE]
-    means = np.array([(trial.score + trial.disturbed_score) / 2 for trial in sound])
-    return sound[int(np.argmax(means >= means.max() - TOLERANCE))]
+    sound = [trial for trial in trials if not _beats(trials[0].scores, trial.scores)]
+    best = max(sound, key=lambda trial: trial.overall.mean())
+    return next(trial for trial in sound if not _beats(best.overall, trial.overall))

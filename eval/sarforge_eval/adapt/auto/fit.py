@@ -54,7 +54,7 @@ def fit_auto(
     is_simple = backbone is None
     samples, widths = draw_samples(backbone, regions, classes, level, count, seed, not is_simple)
     problem = choice.Problem(samples, classes, sum(widths[: len(statistics.STRIDES)]))
-    folds, unit = assign_folds(samples, regions, classes)
+    folds, unit = assign_folds(samples, classes)
     candidates = [choice.SIMPLE] if is_simple else choice.CANDIDATES
     trials = choice.cross_validate(problem, folds, candidates) if unit else []
     candidate, prior = choice.SIMPLE if is_simple else choice.UNTESTED, 0.0
@@ -70,8 +70,7 @@ def fit_auto(
         widths=widths,
         class_count=classes,
         hidden=candidate.hidden,
-        dimensions=len(familiar.weight),
-        prototypes=familiar.prototypes.shape[1],
+        dimensions=len(familiar.embedding[0]),
     )
     with torch.random.fork_rng(devices=[]):
         head = PixelHead(config).requires_grad_(False)
@@ -82,10 +81,10 @@ def fit_auto(
             "first.weight": layers.weight,
             "first.bias": layers.bias,
             "second": layers.second,
-            "embedding.weight": familiar.weight,
-            "embedding.bias": familiar.bias,
-            "prototypes": familiar.prototypes,
-            "usual_distance": familiar.usual_distance,
+            "embedding.weight": familiar.embedding[0],
+            "embedding.bias": familiar.embedding[1],
+            "whitening.weight": familiar.whitening[0][..., None, None],
+            "whitening.bias": familiar.whitening[1],
             "bounds": bounds,
         }
     )
@@ -93,8 +92,12 @@ def fit_auto(
         "head": str(candidate),
         "folds": unit,
         "trials": [
-            {"head": str(t.candidate), "score": t.score, "disturbed_score": t.disturbed_score}
-            for t in trials
+            {
+                "head": str(trial.candidate),
+                "score": float(trial.scores.mean()),
+                "disturbed_score": float(trial.disturbed_scores.mean()),
+            }
+            for trial in trials
         ],
     }
     device = next(backbone.parameters()).device if backbone else "cpu"

@@ -1,31 +1,28 @@
 """Folds for cross-validation: whole scenes where the labels allow it, and else squares."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from sarforge_eval.adapt.auto.samples import Samples
-from sarforge_eval.datasets.scenes import Region
 
 FOLDS = 4
 _SIDES = (256, 64, 16)
 _LEAST_PIXELS = 40
+_MOST_IN_ONE = 0.9
 
 
-def assign_folds(samples: Samples, regions: Sequence[Region], classes: int) -> tuple[Tensor, str]:
+def assign_folds(samples: Samples, classes: int) -> tuple[Tensor, str]:
     """Each sample's fold, and in words what a fold is made of.
 
-    The largest unit is taken that leaves each class something to learn from when any one fold is
-    held out. Labels that are too few for any give a single fold and "".
+    The largest unit is taken that leaves a tenth of each class to learn from when any one is held
+    out. Labels that are too few for any give a single fold and "".
     """
     single = torch.zeros(len(samples.targets), dtype=torch.long)
     if int((~samples.is_disturbed).sum()) < _LEAST_PIXELS:
         return single, ""
-    scenes = {scene: index for index, scene in enumerate(dict.fromkeys(r.scene for r in regions))}
     region, row, col = samples.places.T.numpy()
-    units = {"scenes": np.array([scenes[each.scene] for each in regions])[region]}
+    units = {"scenes": samples.scenes.numpy()}
     for side in _SIDES:
         units[f"squares of {side}²"] = (region << 32) + (row // side << 16) + col // side
     labels = (samples.targets if classes else single).numpy()
@@ -33,8 +30,8 @@ def assign_folds(samples: Samples, regions: Sequence[Region], classes: int) -> t
         groups = np.unique(keys, return_inverse=True)[1]
         pixels = np.zeros((groups.max() + 1, classes or 1))
         np.add.at(pixels, (groups, labels), (samples.weights * ~samples.is_disturbed).numpy())
-        if ((pixels > 0).sum(0) >= 2).all():
-            return torch.from_numpy(_dealt(pixels / pixels.sum(0))[groups]), name
+        if (shares := pixels / pixels.sum(0)).max() <= _MOST_IN_ONE:
+            return torch.from_numpy(_dealt(shares)[groups]), name
     return single, ""
 
 

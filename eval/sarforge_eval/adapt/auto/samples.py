@@ -1,7 +1,7 @@
 """A sample of the labelled pixels, with their statistics and features."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sarforge.core.progress import progress
 from sarforge.data.preprocess import measure
+from sarforge.io.image import SarImage
 from sarforge.models.adapted import pixel_maps, pixel_strides
 from sarforge.nets.base import Network
 from sarforge.nets.heads.pixels import log_height
@@ -34,11 +35,10 @@ class Samples:
     """The number of labelled pixels that it stands for."""
     places: Tensor
     """(pixels, 3): the region, row and column."""
+    scenes: Tensor
+    """The number of its scene."""
     is_disturbed: Tensor
     """True if it is from a copy of its image in other weather."""
-
-    def only(self, kept: Tensor) -> "Samples":
-        return Samples(*(getattr(self, field.name)[kept] for field in fields(self)))
 
 
 def _strata(region: Region) -> np.ndarray:
@@ -50,7 +50,7 @@ def _strata(region: Region) -> np.ndarray:
     return (1 + 2 * labels.astype(np.int16) + (highest != lowest)) * known
 
 
-def _chances(strata: Sequence[np.ndarray], classes: int, count: int) -> np.ndarray:
+def _probabilities(strata: Sequence[np.ndarray], classes: int, count: int) -> np.ndarray:
     """The probability that a pixel of each stratum is drawn.
 
     Each class gets an equal share, so that a rare one keeps all its pixels. A part of the share
@@ -88,30 +88,32 @@ def draw_samples(
     strata, strides = [*map(_strata, regions)], pixel_strides(backbone)
     area = sum(region.labels.size for region in regions)
     copies = int(np.clip(_COPIED_PIXELS // area, 1, _MOST_COPIES)) if disturbed else 0
-    chances = [_chances(strata, classes, count // n) for n in (1, *[copies] * copies)]
+    by_copy = [_probabilities(strata, classes, count // n) for n in (1, *[copies] * copies)]
     some = regions[:: -(-len(regions) // _WEATHER_REGIONS)]
     weather = Weather.of(
         [measure(region.image).levelled(level) for region in some], some[0].image.polarisations
     )
     device = next(backbone.parameters()).device if backbone else "cpu"
-    rows, widths = [], tuple[int, ...]()
+    rows, widths, scenes = [], tuple[int, ...](), dict[SarImage, int]()
     with progress("Features of the labelled pixels", len(regions)) as update:
         for index, (region, stratum) in enumerate(zip(regions, strata, strict=True)):
             pixels = measure(region.image).levelled(level)
-            for copy, chance in enumerate(chances):
+            for copy, probabilities in enumerate(by_copy):
                 rng = np.random.default_rng([seed, index, copy])
-                drawn = rng.random(stratum.shape, np.float32) < chance[stratum]
+                drawn = rng.random(stratum.shape, np.float32) < probabilities[stratum]
                 if not len(places := np.argwhere(drawn)):
                     continue
                 seen = torch.from_numpy(weather(pixels, rng) if copy else pixels)
                 maps = pixel_maps(backbone, seen[None].to(device))
                 widths, labels = tuple(m.shape[1] for m in maps), torch.tensor(region.labels[drawn])
+                weights = 1 / probabilities[stratum[drawn]] / (copies if copy else 1)
                 rows.append(
                     (
                         _at(maps, strides, places),
                         labels.long() if classes else log_height(labels.float()),
-                        torch.tensor(1 / chance[stratum[drawn]] / (copies if copy else 1)).float(),
+                        torch.tensor(weights).float(),
                         F.pad(torch.from_numpy(places), (1, 0), value=index),
+                        torch.full((len(places),), scenes.setdefault(region.scene, len(scenes))),
                         torch.full((len(places),), copy > 0),
                     )
                 )

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from sarforge.core.settings import Settings
 from sarforge.nets.heads.dense import STRIDE, enlarged
+from sarforge.nets.layers.statistics import blurred
 
 _FARTHEST = 3.0
 _SHARPNESS = 4.0
@@ -35,8 +36,6 @@ class PixelHeadConfig(Settings):
     """Hidden units. Without any, the head is linear."""
     dimensions: PositiveInt
     """Of the space in which ground is compared with the labelled ground."""
-    prototypes: PositiveInt
-    """The points in that space that stand for each class."""
 
 
 class PixelHead(nn.Module):
@@ -46,10 +45,6 @@ class PixelHead(nn.Module):
     and only its few outputs are enlarged.
     """
 
-    prototypes: Tensor
-    """(classes, prototypes, dimensions)."""
-    usual_distance: Tensor
-    """(classes,): the distance from the nearest prototype up to which ground is familiar."""
     bounds: Tensor
     """The least and the greatest `log_height` that it gives."""
 
@@ -59,16 +54,14 @@ class PixelHead(nn.Module):
         self.first = nn.Linear(sum(config.widths), outputs + config.hidden)
         self.second = nn.Parameter(torch.zeros(outputs, config.hidden))
         self.embedding = nn.Linear(sum(config.widths[1:]), config.dimensions)
-        shape = (outputs, config.prototypes, config.dimensions)
-        self.register_buffer("prototypes", torch.zeros(shape))
-        self.register_buffer("usual_distance", torch.ones(outputs))
+        self.whitening = nn.Conv2d(config.dimensions, outputs * config.dimensions, 1)
         self.register_buffer("bounds", torch.zeros(2))
 
     def forward(self, maps: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The probabilities or the height in metres, and how unfamiliar each pixel's ground is.
 
-        The latter is the distance from the labelled ground of the class that the pixel is given,
-        in units of `usual_distance`. Both are (batch, planes, rows, cols).
+        The latter is a Mahalanobis distance from the labelled ground of the class that the pixel is
+        given. Both are (batch, planes, rows, cols).
         """
         config, (fine, *coarse) = self.config, maps
         outputs, width = config.class_count or 1, config.widths[0]
@@ -99,12 +92,9 @@ class PixelHead(nn.Module):
         return total
 
     def _distances(self, embedded: Tensor) -> Tensor:
-        """(batch, classes, rows, cols), to the nearest prototype of each class."""
-        points = self.prototypes.flatten(0, 1)
-        gaps = F.conv2d(embedded, -2 * points[..., None, None], points.square().sum(1))
-        nearest = gaps.unflatten(1, self.prototypes.shape[:2]).amin(2)
-        distances = (nearest + embedded.square().sum(1, keepdim=True)).clamp_min(1e-4).sqrt()
-        return (distances / self.usual_distance[:, None, None]).clamp_max(_FARTHEST)
+        """(batch, classes, rows, cols), smoothed, since one odd cell is no kind of ground."""
+        whitened = self.whitening(embedded).unflatten(1, (-1, self.config.dimensions))
+        return blurred(whitened.square().sum(2).clamp(1e-4, _FARTHEST**2).sqrt())
 
 
 def _mixed(maps: Tensor, weight: Tensor) -> Tensor:

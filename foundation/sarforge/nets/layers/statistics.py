@@ -8,13 +8,11 @@ from sarforge.core.precision import without_autocast
 
 STRIDES = (1, 4, 8, 16)
 """Of the maps of `local_statistics`."""
-PLANES = (5, 2, 2, 2)
-"""Of each of those maps, for each channel."""
 REACH = 48
 """Pixels beyond which the widest mean has next to no weight."""
 
 
-def _blurred(maps: Tensor) -> Tensor:
+def blurred(maps: Tensor) -> Tensor:
     """By the binomial filter of five taps, which is a Gaussian of σ = 1 cell."""
     maps = F.pad(maps, (2, 2, 2, 2), mode="replicate")
     for axis in (2, 3):
@@ -38,7 +36,7 @@ def local_statistics(image: Tensor) -> list[Tensor]:
         image = image.float()
         moments, scales = torch.cat([image, image**2], 1), list[Tensor]()
         for _ in range(5):
-            moments = _blurred(_halved(moments) if scales else moments)
+            moments = blurred(_halved(moments) if scales else moments)
             mean, square = moments.chunk(2, 1)
             scales.append(torch.cat([mean, (square - mean**2).clamp_min(1e-4).sqrt()], 1))
         second = F.interpolate(scales[1], scale_factor=2, mode="bilinear")
