@@ -2,7 +2,8 @@
 # Runs a command on a Ray cluster made of the job's nodes. With SARForge's environment active:
 #
 #   sbatch --nodes=2 --gpus-per-node=4 infra/slurm.sh \
-#       python jobs/pretrain_safe.py safe --data URI --out URI cluster.workers=8 train.batch=2048
+#       python jobs/pretrain.py safe-distill --data URI --out URI \
+#       cluster.workers=8 train.batch=2048
 #
 #SBATCH --job-name=sarforge
 #SBATCH --ntasks-per-node=1
@@ -56,7 +57,14 @@ if ((others = SLURM_JOB_NUM_NODES - 1)); then
     await_nodes "$SLURM_JOB_NUM_NODES"
 fi
 
-# At the time limit the job goes back in the queue, and then resumes from its last checkpoint.
-trap 'scontrol requeue "$SLURM_JOB_ID"' USR1
+# Near the time limit the run is told to save. Once it has, or after 90 s, the job goes back in the
+# queue, and then resumes from its last checkpoint.
+requeue() {
+    kill -TERM "$driver"
+    timeout 90 tail --pid="$driver" -f /dev/null || true
+    scontrol requeue "$SLURM_JOB_ID"
+}
+trap requeue USR1
 RAY_ADDRESS=$address "$@" &
-wait $!
+driver=$!
+wait "$driver"

@@ -7,4 +7,8 @@ if __name__ == "__main__":
     use_checkout()
     from sarforge_platform.cli import jobs
 
-    jobs.pretrain(on_gpus="safe", on_cpus="safe-cpu")
+    jobs.pretrain(
+        on_gpus="safe",
+        on_cpus="safe-cpu",
+        advice="For features of many sensors, use jobs/pretrain.py, which trains safe-distill.",
+    )

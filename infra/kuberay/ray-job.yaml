@@ -2,13 +2,13 @@
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
-  name: sarforge-safe
+  name: sarforge-pretrain
 spec:
-  # CHANGE: the recipe, the two URIs, the number of GPUs and the length.
+  # CHANGE: the recipe, the two URIs, the number of GPUs and the batch.
   entrypoint: >-
-    python /opt/sarforge/jobs/pretrain_safe.py safe
-    --data s3://BUCKET/shards --out s3://BUCKET/runs/safe
-    cluster.workers=8 cluster.gpus=true train.batch=2048 train.steps=200000 optimiser.warmup=0.05
+    python /opt/sarforge/jobs/pretrain.py safe-distill
+    --data s3://BUCKET/shards --out s3://BUCKET/runs/distill
+    cluster.workers=8 cluster.gpus=true train.batch=2048
   backoffLimit: 2  # a retry gets a new cluster, and resumes from the last checkpoint
   shutdownAfterJobFinishes: true
   ttlSecondsAfterFinished: 300

@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import jsonschema
@@ -146,3 +147,36 @@ def test_rays_launcher_finds_the_images_home_for_its_token():
 def test_spot_workers_are_told_where_notices_appear():
     options = read("aws.yaml")["docker"]["worker_run_options"]
     assert any(option.startswith(f"--env {URL_VARIABLE}=") for option in options)
+
+
+def test_slurm_lets_the_run_save_before_it_requeues(tmp_path):
+    """Slurm's commands, and the Python that starts and awaits Ray, are stand-ins."""
+    stand_ins = {
+        "srun": "",
+        "python": "",
+        "getent": "echo 192.0.2.1",
+        "scontrol": 'echo "$@" >> log',
+        "train": "trap 'sleep 0.3; echo saved >> log; exit' TERM; kill -USR1 $PPID\n"
+        "for _ in $(seq 200); do sleep 0.1; done",
+    }
+    for name, script in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    job = {"SLURM_JOB_ID": "7", "SLURMD_NODENAME": "a", "SLURM_JOB_NUM_NODES": "1"}
+    variables = job | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    subprocess.run(["bash", INFRA / "slurm.sh", "train"], cwd=tmp_path, env=variables, timeout=100)
+    assert (tmp_path / "log").read_text() == "saved\nrequeue 7\n"
+
+
+def test_only_code_and_recipes_are_uploaded(tmp_path):
+    from ray._private.runtime_env.packaging import create_package
+
+    sent = {"jobs/pretrain.py", "platform/sarforge_platform/recipes/safe.yaml", "mine.yaml"}
+    checkout = tmp_path / "checkout"
+    for name in [*sent, "my-scenes/a.tif", "chip.tif", "docs/images/report.png"]:
+        (checkout / name).parent.mkdir(parents=True, exist_ok=True)
+        (checkout / name).write_text("x")
+    for name in (".gitignore", ".rayignore"):
+        shutil.copy(REPOSITORY / name, checkout)
+    create_package(str(checkout), tmp_path / "upload.zip", include_gitignore=True)
+    assert set(zipfile.ZipFile(tmp_path / "upload.zip").namelist()) == sent

@@ -43,7 +43,8 @@ def test_help_imports_no_heavy_library():
 
 
 @pytest.mark.parametrize(
-    "name", ["pretrain_safe", "pretrain_merlin", "sweep", "ingest", "evaluate", "predict"]
+    "name",
+    ["pretrain", "pretrain_safe", "pretrain_merlin", "sweep", "ingest", "evaluate", "predict"],
 )
 def test_a_job_is_executable_and_explains_itself(name, tmp_path):
     script = REPOSITORY / "jobs" / f"{name}.py"

@@ -47,13 +47,13 @@ def _has_gpus(overrides: list[str], cleanup: ExitStack) -> bool:
 
 
 def _recipe_and_overrides(
-    words: list[str] | None, on_gpus: str, on_cpus: str, cleanup: ExitStack
+    words: list[str] | None, on_gpus: str, on_cpus: str, cleanup: ExitStack, advice: str = ""
 ) -> tuple[str, list[str]]:
     words = words or []
     if words and "=" not in words[0]:
         return words[0], words[1:]
     recipe = on_gpus if on_gpus != on_cpus and _has_gpus(words, cleanup) else on_cpus
-    print(f"Using the recipe {recipe}.", file=sys.stderr)
+    print(f"Using the recipe {recipe}. {advice}".strip(), file=sys.stderr)
     return recipe, words
 
 
@@ -63,7 +63,9 @@ def _run(job: Callable[..., None], summary: str) -> None:
     run(app)
 
 
-def pretrain(on_gpus: str, on_cpus: str) -> None:
+def pretrain(on_gpus: str, on_cpus: str, advice: str = "") -> None:
+    """Run a training job. Without a RECIPE it takes one of the two, and prints `advice`."""
+
     def job(
         words: Words = None,
         data: OptionalData = None,
@@ -76,7 +78,7 @@ def pretrain(on_gpus: str, on_cpus: str) -> None:
         out = out or storage.absolute(f"runs/trial-{time.strftime('%Y%m%d-%H%M%S')}")
         with ExitStack() as cleanup:
             large = on_cpus if data is None else on_gpus
-            recipe, overrides = _recipe_and_overrides(words, large, on_cpus, cleanup)
+            recipe, overrides = _recipe_and_overrides(words, large, on_cpus, cleanup, advice)
             if data is None:
                 from sarforge_platform.demo import simulated_shards
 
