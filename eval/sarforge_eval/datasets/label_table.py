@@ -3,6 +3,7 @@
 import csv
 import io
 import logging
+import os
 import re
 import unicodedata
 from collections import Counter
@@ -21,6 +22,7 @@ _HEADINGS = {
     "split": ("split", "set", "subset"),
 }
 _LINES_BEFORE_HEADER = 20
+_NO_CHIP = re.compile(r"(?i)(grand )?totals?:?|sum|`{3}")
 logger = logging.getLogger(__name__)
 
 
@@ -65,7 +67,9 @@ def _find_header(text: str, name: str) -> tuple[str, list[str]]:
 
 def _locate(folder: str, path: str) -> str | None:
     path = path.replace("\\", "/").removeprefix("./")
-    for form in dict.fromkeys([path, *(unicodedata.normalize(f, path) for f in ("NFC", "NFD"))]):
+    forms = [path, *(unicodedata.normalize(form, path) for form in ("NFC", "NFD"))]
+    # Under a locale that is not UTF-8, Python spells a file's name by its bytes.
+    for form in dict.fromkeys([*forms, *(os.fsdecode(form.encode()) for form in forms)]):
         uri = form if storage.is_remote(form) or form[:1] == "/" else storage.join(folder, form)
         if storage.exists(uri):
             return uri
@@ -73,8 +77,8 @@ def _locate(folder: str, path: str) -> str | None:
 
 
 def read_label_table(uri: storage.Uri) -> list[Entry]:
-    """Paths are relative to the table's folder. Title lines, blank rows and other columns are
-    passed over.
+    """Paths are relative to the table's folder. Title lines, other columns, and rows of units,
+    of totals or of nothing are passed over.
     """
     name, text = storage.redact(uri), read_text(uri)
     if "\0" in text:
@@ -94,6 +98,8 @@ def read_label_table(uri: storage.Uri) -> list[Entry]:
         if any(cells[len(header) :]):
             raise DataError(f"{where} has more cells than the header. Put quotes around a name.")
         values = {role: cells[i] if i < len(cells) else "" for role, i in columns.items()}
+        if not any(values.values()) or (_NO_CHIP.fullmatch(cells[0]) and not values["label"]):
+            continue
         entry = _entry(values, folder, where)
         if entries.setdefault(entry.uri, entry) != entry:
             raise DataError(f"{where} lists {values['path']} again, with another label or split.")
@@ -134,7 +140,7 @@ def _entry(values: dict[str, str], folder: str, where: str) -> Entry:
             raise DataError(f"{where} has no {role}. Fill it in, or delete the row.")
     if "\n" in values["label"]:
         raise DataError(f"{where} has a line break in its label. Check the quotes above it.")
-    split = values.get("split", "").casefold()
+    split = unicodedata.normalize("NFKC", values.get("split", "")).casefold().rstrip(".")
     if split and split not in SPLIT_NAMES:
         known = set(SPLIT_NAMES.values())
         raise DataError(f"{where}: '{values['split']}' is not a split. {suggest(split, known)}")

@@ -248,8 +248,9 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
     if "speckled" in config.controls:
         estimates["speckled"] = [Estimate(patch.intensity, {}) for patch in patches]
 
-    rows = [{"features": kind, **_row(patches, each)} for kind, each in estimates.items()]
-    if not holds_out and (warning := gain_warning(rows[0]["mean_gain"])):
+    scores = {kind: _row(patches, each) for kind, each in estimates.items()}
+    rows = [{"features": kind, **own} for kind, own in scores.items()]
+    if not holds_out and (warning := gain_warning(scores["model"]["mean_gain"])):
         logger.warning("%s: %s", storage.redact(config.data), warning)
     shown = [
         _pictures(p, {k: e[i][0] for k, e in estimates.items()})

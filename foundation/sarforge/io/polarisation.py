@@ -38,12 +38,12 @@ def standard_name(text: str) -> tuple[str, ...]:
 
 def polarisation_of(channel: str) -> str:
     """The "VV" of "VV" and of "VV_t2"; empty if the channel has none."""
-    return word if (word := channel.partition("_")[0]) in POLARISATIONS else ""
+    return word if (word := channel.partition("_")[0].upper()) in POLARISATIONS else ""
 
 
 def tag_of(channel: str) -> str:
     """The "t2" of "VV_t2" and of "t2"; empty outside a stack."""
-    return channel.removeprefix(polarisation_of(channel)).removeprefix("_")
+    return channel[len(polarisation_of(channel)) :].removeprefix("_")
 
 
 def channel_name(polarisation: str, tag: str) -> str:
@@ -59,6 +59,5 @@ def is_stack(channels: Iterable[str]) -> bool:
 def in_standard_order(names: Iterable[str]) -> list[str]:
     """HH, HV, VH, VV, except that a co-polarised channel always leads: VV, VH. Date by date."""
     names = list(names)
-    order = ("", *POLARISATIONS)
-    order = order if "HH" in map(polarisation_of, names) else ("VV", *order)
+    order = [*["VV"] * ("HH" not in map(polarisation_of, names)), "", *POLARISATIONS]
     return sorted(names, key=lambda n: (len(tag_of(n)), tag_of(n), order.index(polarisation_of(n))))

@@ -143,6 +143,12 @@ def test_a_tag_that_outlived_unpacking_is_not_applied_again(tmp_path):
     np.testing.assert_array_equal(sarforge.read(path).data, DB.astype("f4"))
 
 
+def test_prose_in_tags_does_not_hide_a_band(tmp_path):
+    tags = {"units": "power ratio", "long_name": "cross-section per unit area"}
+    path = edited(write_raster(tmp_path / "a.tif", power(shape=(1, 24, 17))), tags)
+    assert sarforge.read(path).kind == "intensity"
+
+
 def test_a_complex_raster_has_a_scale_too(tmp_path):
     path = write_raster(tmp_path / "a.tif", pixels := speckle(1, 24, 17), scales=[0.5])
     np.testing.assert_array_equal(sarforge.read(path).data, pixels / 2)

@@ -1,5 +1,6 @@
 """What a file or a catalogue declares of stored values: their scale, offset, unit and nodata."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -91,7 +92,8 @@ def in_tags(own: Mapping[str, str], common: Mapping[str, str], dtype: np.dtype) 
 
 
 def _named(name: str, declared: Declared) -> str:
-    unit = "" if declared.unit in name.split() else declared.unit
+    # A unit such as "power ratio" must not pass for the name of a band that is no radar image.
+    unit = "" if declared.unit in name.split() else re.sub(r"(?i)ratio|area", "", declared.unit)
     polarisation = "" if band_polarisation(name) else declared.polarisation
     return " ".join(filter(None, [name, unit, polarisation]))
 

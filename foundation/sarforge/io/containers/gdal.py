@@ -32,6 +32,7 @@ from sarforge.io.containers.markup import MAX_XML_BYTES, read_xml
 from sarforge.io.containers.source import RESTORE, Source
 from sarforge.io.geocoding import world_file
 from sarforge.io.image import Georeference, Window
+from sarforge.io.polarisation import band_polarisation
 
 _CACHE_BYTES = 256 * 2**20
 _NAMING_TAGS = ("name", "band_name", "long_name", "date", "datetime", "acquisition_date")
@@ -186,6 +187,8 @@ class Raster:
         """Its description. Tags give what that lacks: any name at all, or else a date."""
         tags = {key.lower(): value for key, value in self.dataset.tags(band).items()}
         own = self.dataset.descriptions[band - 1]
+        if not band_polarisation(tags.get("long_name", "")):  # prose, whose words may mislead
+            tags.pop("long_name", None)
         keys = (key for key in _NAMING_TAGS if not own or key == "name" or "date" in key)
         return " ".join(dict.fromkeys(filter(None, [own, *map(tags.get, keys)])))
 
