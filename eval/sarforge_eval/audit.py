@@ -73,9 +73,6 @@ def audit(model: FrozenModel, evidence: Evidence, sensors: Iterable[str] = ()) -
     if seen.any():
         verdict = "test data seen in pretraining"
         reason = f"{seen.sum():,} of {len(seen):,} test images were in the pretraining data."
-    elif not model.info.data_is_known:
-        verdict = "pretraining data unknown"
-        reason = "Some of the model's training is not on record, so a leak cannot be ruled out."
     elif model.info.data and not known:
         verdict = "pretraining data unknown"
         reason = "The checkpoint holds no fingerprints of its data, so a leak cannot be ruled out."
@@ -94,6 +91,13 @@ def audit(model: FrozenModel, evidence: Evidence, sensors: Iterable[str] = ()) -
             "No image was recognised, and no pretraining sensor "
             f"({', '.join(trained_on) or 'there is none'}) has this data's name."
         )
+    if not (model.info.data_is_known or seen.any()):
+        on_record = f" What is on record is {verdict}: {reason}" if known else ""
+        verdict = "pretraining data unknown"
+        reason = "Some of the model's training is not on record, so a leak cannot be ruled out."
+        reason += on_record
+    for teacher in model.info.teachers:
+        reason += f" It learned from the teacher {teacher.name}. {teacher.credit or ''}".rstrip()
     if public := model.info.public_weights:
         reason += f" Its weights began as those of the public model {public}."
     if uncheckable and known:

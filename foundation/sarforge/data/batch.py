@@ -28,6 +28,12 @@ class Batch:
     """(batch, side, side); NaN where unknown."""
     azimuth_axis: Tensor | None = None
     """(batch,) int8: 0 if azimuth runs down the rows, 1 if across the columns, −1 if unknown."""
+    is_look: Tensor | None = None
+    """(batch,) bool, for a network that joins channels. Where True, the first two channels are
+    separate looks at one subject.
+    """
+    teacher: Tensor | None = None
+    """(batch, components, side / 8, side / 8): a teacher's stored maps; 0 for looks."""
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -161,6 +161,10 @@ class ShardDataset(IterableDataset[dict[str, Any]]):
             share = share[batches.start * size : batches.stop * size]
         return self._items(share, int(self._epoch))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._epoch.share_memory_()  # a copy's is ordinary memory
+
     def __getstate__(self) -> dict[str, Any]:
         """A worker that is spawned and not forked cannot ask `torch.distributed` for its rank."""
         return vars(self) | {"_parent_ranks": self._rank_and_count()}

@@ -8,6 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from sarforge.core.distributed import all_gather, first_row
+
+
+def info_nce(student: Tensor, wanted: Tensor, temperature: float) -> Tensor:
+    """InfoNCE of (views, batch, width) unit vectors against all workers' (batch, width) targets."""
+    log_picks = torch.log_softmax(student @ all_gather(wanted).T / temperature, -1)
+    return -log_picks.diagonal(first_row(len(wanted)), 1, 2).mean()
+
 
 def _cosines(vectors: Tensor) -> Tensor:
     """Of every pair of rows, with −inf for a row and itself. Autocast leaves float64 alone."""

@@ -11,6 +11,7 @@ from sarforge.errors import ConfigError, suggest
 from sarforge.methods.base import DataSummary, Method, MethodConfig
 
 METHODS = {
+    "safe-distill": "sarforge.methods.safe_distill:SafeDistill",
     "safe": "sarforge.methods.safe:Safe",
     "merlin": "sarforge.methods.merlin:Merlin",
     "despeckle-amplitude": "sarforge.methods.despeckle_amplitude:DespeckleAmplitude",

@@ -81,6 +81,8 @@ class Method(nn.Module):
     """The trainer sets this at each step. While it is False, `Losses.diagnostics` may be empty."""
     pairs_channels = False
     """True if batches are to hold two random channels of each sample, for a one-channel network."""
+    joins_channels: ClassVar[bool] = False
+    """True if batches are to hold amplitude alone, cut as `sarforge.data.joined` describes."""
     centres_chips: ClassVar[bool] = True
     """True if a chip's subject is to stay in the middle. A method that predicts each pixel sets
     this to False, and then sees every part of a small image.

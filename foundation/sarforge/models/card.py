@@ -57,6 +57,7 @@ def _summary(info: ModelInfo) -> str:
         "Training patch": info.patch and f"{info.patch} × {info.patch} pixels",
         "Classes": info.classes,
         "Credit": info.credit,
+        "Learned from": [" ".join(filter(None, (f"{t.name}.", t.credit))) for t in info.teachers],
         "SARForge version": info.code_version,
         "Weights (SHA-256)": info.sha256.get("model.safetensors"),
     }
@@ -77,11 +78,16 @@ def _data(info: ModelInfo) -> list[str]:
     return parts or ["None is recorded."]
 
 
+def _is_detector(info: ModelInfo) -> bool:
+    return info.network.get("name") == "adapted-boxes"
+
+
 def _preprocessing(info: ModelInfo) -> str:
     network = info.network.get("backbone", info.network)
     channels = network.get("channels", 1)
+    nodata = "zero" if _is_detector(info) else "filled by reflection"
     steps = [
-        "The image is turned so that azimuth runs down the rows. Nodata is filled by reflection.",
+        f"The image is turned so that azimuth runs down the rows. Nodata is {nodata}.",
         "Complex pixels or linear amplitudes are divided by their sensor's level "
         f"({_text(info.level_rule)}), which removes its gain. For a training sensor, that is "
         "the level above. For another, use one level for all of its images.",
@@ -124,7 +130,7 @@ def model_card(
 ) -> str:
     """`name` is the model's in a registry. `usage` replaces the Python example."""
     load = f"sarforge.load({json.dumps(name or 'path/to/this/folder')})"
-    call = "predict" if "backbone" in info.network else "embed"
+    call = "detect" if _is_detector(info) else "predict" if "backbone" in info.network else "embed"
     usage = usage or f'import sarforge\n\nmodel = {load}\nmodel.{call}(sarforge.read("scene.tif"))'
     results = list(map(_evaluation, [*info.evaluations, *evaluations]))
     parts = [

@@ -6,7 +6,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,13 +19,42 @@ from sarforge_platform.stream.read import Block
 
 T = TypeVar("T")
 _BOOKKEEPING = ("step", "slot", "bad_shard")
-_WIDER = {"pixels": np.float32, "despeckled": np.float32}
+
+
+@dataclass(frozen=True, eq=False)
+class PackedBatch:
+    """A batch in the narrow types of the shards. A GPU gets it so, and widens it itself."""
+
+    columns: dict[str, Tensor]
+
+    def widened(self) -> Batch:
+        columns = dict(self.columns)
+
+        def scaled(name: str, gain: str) -> Tensor:
+            values = columns[name].float()
+            return values.mul_(columns.pop(gain).view(-1, *[1] * (values.ndim - 1)))
+
+        parts = scaled("pixels", "gain")
+        is_complex = parts.shape[-1] == 2
+        columns["pixels"] = torch.view_as_complex(parts) if is_complex else parts[..., 0] + 0j
+        if "despeckled" in columns:
+            columns["despeckled"] = scaled("despeckled", "despeckled_gain")
+        if "mask" in columns:
+            columns["mask"] = columns["mask"].long().masked_fill(columns["mask"] == UNLABELLED, -1)
+        if "height" in columns:
+            columns["height_m"] = columns.pop("height")
+        if "teacher" in columns:
+            columns["teacher"] = columns["teacher"].float()
+        return Batch(**columns)
 
 
 def assemble(
-    blocks: Iterable[Block], steps: range, slots: range
-) -> Iterator[tuple[Batch, set[str]]]:
-    """Each step's full batch, with the faults of any shards that were replaced in it."""
+    blocks: Iterable[Block], steps: range, slots: range, packed: bool = False
+) -> Iterator[tuple[Any, set[str]]]:
+    """Each step's full batch, with the faults of any shards that were replaced in it.
+
+    With `packed` it is a `PackedBatch`, for `on_gpu`.
+    """
     waiting: dict[int, list[tuple[Block, slice]]] = defaultdict(list)
     blocks = iter(blocks)
     for step in steps:
@@ -37,17 +66,13 @@ def assemble(
                 waiting[at].append((block, slice(start, stop)))
         parts = waiting.pop(step)
         faults = {text for block, rows in parts for text in block["bad_shard"][rows].tolist()}
-        yield _batch(parts, slots), {line for text in faults for line in text.splitlines()}
+        batch, lines = _packed(parts, slots), {n for text in faults for n in text.splitlines()}
+        yield batch if packed else batch.widened(), lines
 
 
-def _scaled(values: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    values *= gains.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1))
-    return values
-
-
-def _batch(parts: list[tuple[Block, slice]], slots: range) -> Batch:
+def _packed(parts: list[tuple[Block, slice]], slots: range) -> PackedBatch:
     columns = {
-        name: np.empty((len(slots), *column.shape[1:]), _WIDER.get(name, column.dtype))
+        name: np.empty((len(slots), *column.shape[1:]), column.dtype)
         for name, column in parts[0][0].items()
         if name not in _BOOKKEEPING
     }
@@ -56,16 +81,7 @@ def _batch(parts: list[tuple[Block, slice]], slots: range) -> Batch:
         places = block["slot"][rows] - slots.start
         for name in columns.keys() & block.keys():
             columns[name][places] = block[name][rows]
-    dtype = np.complex64 if columns["pixels"].shape[-1] == 2 else np.float32
-    pixels = _scaled(columns["pixels"].view(dtype), columns.pop("gain"))
-    columns["pixels"] = pixels[..., 0].astype(np.complex64, copy=False)
-    if "despeckled" in columns:
-        columns["despeckled"] = _scaled(columns["despeckled"], columns.pop("despeckled_gain"))
-    if "mask" in columns:
-        columns["mask"] = np.where(columns["mask"] == UNLABELLED, np.int64(-1), columns["mask"])
-    if "height" in columns:
-        columns["height_m"] = columns.pop("height")
-    return Batch(**{name: torch.from_numpy(column) for name, column in columns.items()})
+    return PackedBatch({name: torch.from_numpy(column) for name, column in columns.items()})
 
 
 def map_tensors(batch: Batch, change: Callable[[Tensor], Tensor]) -> Batch:
@@ -74,23 +90,31 @@ def map_tensors(batch: Batch, change: Callable[[Tensor], Tensor]) -> Batch:
 
 
 def on_gpu(
-    batches: Generator[tuple[Batch, T], None, None], device: torch.device
+    batches: Generator[tuple[Batch | PackedBatch, T], None, None], device: torch.device
 ) -> Generator[tuple[Batch, T], None, None]:
     """`batches`, which a thread pins and copies on a stream of its own while earlier ones train."""
     copying, training = torch.cuda.Stream(device), torch.cuda.current_stream(device)
 
     def copy(tensor: Tensor) -> Tensor:
-        moved = tensor.pin_memory().to(copying.device, non_blocking=True)
-        moved.record_stream(training)  # or its memory could be reused while a step still reads it
-        return moved
+        return tensor.pin_memory().to(copying.device, non_blocking=True)
+
+    def moved(batch: Batch | PackedBatch) -> Batch:
+        if isinstance(batch, Batch):
+            return map_tensors(batch, copy)
+        return PackedBatch({name: copy(column) for name, column in batch.columns.items()}).widened()
+
+    def kept_for_training(tensor: Tensor) -> Tensor:
+        tensor.record_stream(training)  # or its memory could be reused while a step still reads it
+        return tensor
 
     def copies() -> Iterator[tuple[Batch, T]]:
+        torch.cuda.set_device(copying.device)  # or this thread would open a context on GPU 0
         with closing(batches):
             for batch, faults in batches:
                 with torch.cuda.stream(copying):
-                    moved = map_tensors(batch, copy)
+                    ready = map_tensors(moved(batch), kept_for_training)
                 copying.synchronize()
-                yield moved, faults
+                yield ready, faults
 
     return prefetched(copies(), depth=2)
 

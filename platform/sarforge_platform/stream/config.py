@@ -28,6 +28,16 @@ class DataConfig(Settings):
     """Without `weights`: the part of a batch from sensors of several channels, where only some
     have them. A method that pairs looks, dates or polarisations learns most from those.
     """
+    looks: tuple[str, ...] = ()
+    """For a network that joins channels: the sensors whose channels are separate looks at one
+    subject, and may be made alike. One whose files name polarisations or dates is never taken so.
+    """
+    looks_share: float | None = Field(None, gt=0, lt=1)
+    """Without `weights`: the part of a batch from those sensors, if the data has any."""
+    halved_share: float = Field(0.0, ge=0, le=1)
+    """For a network that joins channels: the part of patches that are cut twice as large from
+    their tile, and then halved.
+    """
     max_repeats: float | None = Field(None, ge=1)
     """Without `weights`: the most times that a run draws a sensor's samples. The other sensors fill
     what that leaves of a batch. If all of the data is too little, all is drawn equally often.

@@ -39,17 +39,33 @@ class Source:
         return {layer for kind in kinds for layer in self.table.kinds[kind][1]}
 
 
+def looks_of(manifest: Manifest, config: DataConfig) -> tuple[str, ...]:
+    """Those of `data.looks` that the data has, with several channels and no names for them."""
+    sensors = ((name, manifest.sensors.get(name)) for name in config.looks)
+    return tuple(name for name, s in sensors if s and s.channels > 1 and not any(s.polarisations))
+
+
+def _with_share(
+    weights: dict[str, float], names: set[str], share: float | None
+) -> dict[str, float]:
+    """With `share` of the whole for `names`, unless they are all or none of the sensors."""
+    if not share or not 0 < len(names) < len(weights):
+        return weights
+    for group, part in ((names, share), (weights.keys() - names, 1 - share)):
+        total = sum(weights[name] for name in sorted(group))
+        weights = weights | {name: part * weights[name] / total for name in group}
+    return weights
+
+
 def _sensor_weights(
     manifest: Manifest, sizes: dict[str, int], config: DataConfig
 ) -> dict[str, float]:
     if config.weights is None:
         weights = {name: size ** (1 - config.balance) for name, size in sizes.items()}
         several = {name for name in sizes if manifest.sensors[name].channels > 1}
-        if (share := config.multichannel_share) and 0 < len(several) < len(sizes):
-            for group, part in ((several, share), (sizes.keys() - several, 1 - share)):
-                total = sum(weights[name] for name in sorted(group))
-                weights |= {name: part * weights[name] / total for name in group}
-        return weights
+        weights = _with_share(weights, several, config.multichannel_share)
+        looks = sizes.keys() & looks_of(manifest, config)
+        return _with_share(weights, looks, config.looks_share)
     for name in config.weights:
         if name not in sizes:
             raise ConfigError(

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sarforge.data.joined import cut_joined
 from sarforge.data.patches import Block, PatchFormat, cut_patch, empty_block
 from sarforge.data.shards.manifest import ShardInfo
 from sarforge.data.shards.tar import BadShardError, Members, read_members
@@ -69,6 +70,7 @@ def read_block(task: ReadTask) -> Block:
     block, order = empty_block(len(steps), task.format), np.argsort(steps, kind="stable")
     block["step"], block["slot"] = steps[order], slots[order]
     places = zip(np.argsort(order).tolist(), steps.tolist(), slots.tolist(), strict=True)
+    cut = cut_joined if task.format.joined else cut_patch
     held, bad_shard = None, [""] * len(steps)
     for visit, shards in visits:
         if held != shards[0].path:
@@ -76,7 +78,7 @@ def read_block(task: ReadTask) -> Block:
         for index, (row, step, slot) in zip(visit.indices.tolist(), places, strict=False):
             sample_id, members = samples[index % len(samples)]
             key, *draws = struct.unpack("<4q", _hash(f"{task.seed}/{step}/{slot}", 32))
-            sensor = cut_patch(members, task.format, draws, block, row)
+            sensor = cut(members, task.format, draws, block, row)
             block["keys"][row], bad_shard[row] = key, faults
             block["ids"][row] = int.from_bytes(_hash(f"{sensor}/{sample_id}", 7), "little")
     block["bad_shard"] = np.array(bad_shard)

@@ -13,6 +13,8 @@ from sarforge_platform.sweep import folder
 from sarforge_platform.sweep.config import Sweep
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.lease import Lease
+from sarforge_platform.train.taught import teacher_config
+from sarforge_platform.train.teaching import with_teacher
 from sarforge_platform.train.tracking.relay import check_installed
 
 _TRIALS_ON_A_GROWING_CLUSTER = 4
@@ -38,6 +40,14 @@ def trials_at_once(sweep: Sweep, job: Job) -> int:
     return max(1, min(fitting, sweep.config.concurrency or fitting))
 
 
+def _store_teachers_maps(job: Job) -> None:
+    """Once, so that the first trials do not all compute the same."""
+    from sarforge_platform.train.ray.placement import place
+
+    if (teacher := teacher_config(job.recipe)) and not teacher.online:
+        with_teacher(job, "GPU" in place(job).resources)
+
+
 def _run_remaining(sweep: Sweep, job: Job, trials: dict[int, Trial], remaining: list[int]) -> None:
     from sarforge_platform.sweep.on_tune import run_on_tune
 
@@ -51,6 +61,7 @@ def _run_remaining(sweep: Sweep, job: Job, trials: dict[int, Trial], remaining: 
     ):
         concurrency = trials_at_once(sweep, job)
         folder.claim(sweep, job)
+        _store_teachers_maps(job)
         shown = None
 
         def on_change() -> None:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -19,9 +19,11 @@ from sarforge.methods.base import DataSummary, Method
 from sarforge.models.checkpoint import TrainingData
 from sarforge_platform.recipe import Recipe
 from sarforge_platform.stream.batches import assemble, prefetched
+from sarforge_platform.stream.mix import looks_of
 from sarforge_platform.stream.plan import PLAN_VERSION, Plan
 from sarforge_platform.stream.read import ReadTask, read_block, read_tasks
 from sarforge_platform.train.initial import with_public_stem
+from sarforge_platform.train.taught import Taught, map_shape, online_teacher, teacher_config
 
 Reader = Callable[[Iterator[ReadTask]], Iterator[Block]]
 
@@ -37,6 +39,8 @@ class Job:
     out: str
     manifest: Manifest
     plan_version: int = PLAN_VERSION
+    taught: Taught | None = None
+    """Set by `teaching.with_teacher`, for a method that has a teacher."""
 
     @classmethod
     def open(cls, recipe: Recipe, data: storage.Uri, out: storage.Uri) -> "Job":
@@ -55,6 +59,15 @@ class Job:
     def steps(self) -> int:
         train = self.recipe.train
         return train.steps or math.ceil((train.epochs or 0) * self.plan.samples / train.batch)
+
+    @property
+    def samples_drawn(self) -> int:
+        return self.steps * self.recipe.train.batch
+
+    @cached_property
+    def looks(self) -> tuple[str, ...]:
+        """The sensors whose channels are separate looks at one subject."""
+        return looks_of(self.manifest, self.recipe.data)
 
     @cached_property
     def sensors(self) -> dict[str, SensorInfo]:
@@ -112,13 +125,15 @@ class Job:
             digest=self.manifest.digest(), samples=self.plan.samples, sensors=sensors
         )
 
-    def build_method(self) -> Method:
-        """With the same first weights in every process."""
+    def build_method(self, with_teacher: bool = True) -> Method:
+        """With the same first weights in every process, and with its teacher if that is online."""
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.recipe.train.seed)
             method = build_method(self.recipe.method, self.summary)
+        if with_teacher and (teacher := teacher_config(self.recipe)) and teacher.online:
+            method.teacher = online_teacher(self.recipe, teacher, self.taught)
         channels = method.frozen().config.channels
-        if 1 < channels < self.summary.channels:
+        if 1 < channels < self.summary.channels and not method.joins_channels:
             raise DataError(
                 f"{storage.redact(self.data)}: has {self.summary.channels} channels, and "
                 f"the network takes {channels}. Raise the network's `channels`, or set it to 1."
@@ -139,18 +154,10 @@ class Job:
                 f"Raise it to at least {workers * train.accumulate}, or lower cluster.workers."
             )
 
-    def batches(
-        self,
-        channels: int,
-        start: int = 0,
-        rank: int = 0,
-        workers: int = 1,
-        read: Reader = read_here,
-        paired: bool = False,
-    ) -> Generator[tuple[Batch, set[str]], None, None]:
-        """One worker's batches from step `start` on, as `stream.batches.assemble` gives them."""
-        config, steps = self.recipe.data, range(start, self.steps)
-        usual_crop = "chips" if method_class(self.recipe.method.name).centres_chips else "random"
+    def patch_format(self, channels: int, paired: bool = False) -> PatchFormat:
+        """How samples are cut for a network of `channels`."""
+        config, method = self.recipe.data, method_class(self.recipe.method.name)
+        usual_crop = "chips" if method.centres_chips else "random"
         format = PatchFormat(
             patch=config.patch,
             crop=usual_crop if config.crop == "auto" else config.crop,
@@ -163,8 +170,47 @@ class Job:
             range_axes=self.range_axes,
             fill_nodata=config.fill_nodata,
         )
-        visits = self.plan.visits(steps, rank, workers)
-        tasks = read_tasks(self.data, self.plan, visits, format, config.max_bad_shards)
+        if not method.joins_channels:
+            return format
+        return replace(
+            format,
+            is_complex=False,
+            layers=(),
+            joined=True,
+            looks=self.looks,
+            halved_share=config.halved_share,
+            teacher_shape=map_shape(self.recipe) if "teacher" in self.summary.layers else (),
+        )
+
+    def _streamed(self) -> "Job":
+        """This job, or the same run on the patches whose teacher's maps are stored."""
+        teacher = teacher_config(self.recipe)
+        if self.taught is None or teacher is None or teacher.online:
+            return self
+        shares = dict.fromkeys(self.sensors, 0.0)
+        for source in self.plan.sources:
+            shares[source.sensor] += source.share
+        data = self.recipe.data.model_copy(update={"weights": shares, "labelled_share": None})
+        train = self.recipe.train.model_copy(update={"steps": self.steps})
+        recipe = self.recipe.model_copy(update={"data": data, "train": train})
+        uri = self.taught.uri
+        return Job(recipe, uri, self.out, read_manifest(uri), self.plan_version)
+
+    def batches(
+        self,
+        channels: int,
+        start: int = 0,
+        rank: int = 0,
+        workers: int = 1,
+        read: Reader = read_here,
+        paired: bool = False,
+        packed: bool = False,
+    ) -> Generator[tuple[Batch, set[str]], None, None]:
+        """One worker's batches from step `start` on, as `stream.batches.assemble` gives them."""
+        job, steps = self._streamed(), range(start, self.steps)
+        plan, format = job.plan, job.patch_format(channels, paired)
+        visits = plan.visits(steps, rank, workers)
+        tasks = read_tasks(job.data, plan, visits, format, self.recipe.data.max_bad_shards)
         # A window's first step needs all of its shards, so the next one is read meanwhile.
-        blocks = prefetched(read(tasks), depth=self.plan.shards_held(workers))
-        return prefetched(assemble(blocks, steps, self.plan.slots(rank, workers)), depth=2)
+        blocks = prefetched(read(tasks), depth=plan.shards_held(workers))
+        return prefetched(assemble(blocks, steps, plan.slots(rank, workers), packed), depth=2)

@@ -6,7 +6,6 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -27,6 +26,7 @@ from sarforge_platform.train.logs import read_metrics
 from sarforge_platform.train.loop import Record, WorkerContext, train_worker
 from sarforge_platform.train.replica import check_parallelism
 from sarforge_platform.train.suitability import plan_warnings, warn_of_data
+from sarforge_platform.train.teaching import with_teacher
 from sarforge_platform.train.tracking.relay import check_installed, tracking
 
 logger = logging.getLogger(__name__)
@@ -156,14 +156,18 @@ def run_job(job: Job, on_record: Callable[[Record], bool | None] | None = None) 
             return summarise(out)
     initial = _check(job)
     with ExitStack() as stack:
-        train: Callable[[Callable[[list[Record]], bool]], None] = partial(_train_here, job)
+        train: Callable[[Job, Callable[[list[Record]], bool]], None] = _train_here
         if recipe.cluster.workers > 0:
             from sarforge_platform.train.ray.driver import train_on_ray
             from sarforge_platform.train.ray.placement import place
 
             stack.enter_context(connect(ray_data=False))
             placement = place(job)
-            train, on_gpus = partial(train_on_ray, job, placement), "GPU" in placement.resources
+            on_gpus = "GPU" in placement.resources
+
+            def train(job: Job, report: Callable[[list[Record]], bool]) -> None:
+                train_on_ray(job, placement, report)
+
         else:
             on_gpus = _uses_this_machines_gpu(job)
         job.check_batch()
@@ -173,6 +177,7 @@ def run_job(job: Job, on_record: Callable[[Record], bool | None] | None = None) 
         run_folder.claim(job)
         if initial is not None:
             warm_start.keep_copy(job, initial)
+        job = with_teacher(job, on_gpus)
         track = stack.enter_context(tracking(recipe, out))
         interrupted = stack.enter_context(_interruption())
         show = stack.enter_context(progress(recipe.method.name, job.steps))
@@ -190,7 +195,7 @@ def run_job(job: Job, on_record: Callable[[Record], bool | None] | None = None) 
                 pause |= bool(on_record and on_record(record))
             return pause
 
-        train(report)
+        train(job, report)
     if interrupted.is_set():
         logger.warning("The run is saved. Run the same command again to continue it.")
         raise KeyboardInterrupt

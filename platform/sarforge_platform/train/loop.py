@@ -225,9 +225,11 @@ def train_worker(job: Job, host: WorkerContext) -> None:
             logger.warning("Resuming from the checkpoint of step %d.", run.step)
         method = run.replica.method
         channels, paired = method.frozen().config.channels, method.pairs_channels
-        batches = job.batches(channels, run.step, rank(), world_size(), host.read, paired)
+        arguments = channels, run.step, rank(), world_size(), host.read, paired
         if host.device.type == "cuda":
-            batches = on_gpu(batches, host.device)
+            batches = on_gpu(job.batches(*arguments, packed=True), host.device)
+        else:
+            batches = job.batches(*arguments)
         run.train(cleanup.enter_context(closing(batches)))
         host.progress.is_stepping = False
         writer.wait()

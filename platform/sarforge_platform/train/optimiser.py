@@ -1,4 +1,4 @@
-"""AdamW, and the schedules of its learning rate and weight decay."""
+"""AdamW or Muon, and the schedules of their learning rate and weight decay."""
 
 import math
 from typing import Any
@@ -8,23 +8,32 @@ from torch import nn
 
 from sarforge.methods.base import Method
 from sarforge_platform.recipe import OptimiserConfig
+from sarforge_platform.train.muon import MuonAdamW, suits_muon
 
 _MAX_SQRT_FACTOR = 8.0
 
 
-def build_optimiser(method: nn.Module) -> torch.optim.AdamW:
-    """Each group has its `rate_factor`, and says whether it `decays`. The first does."""
+def build_optimiser(
+    method: nn.Module, muon_rate: float | None = None, bfloat16: bool = False
+) -> torch.optim.AdamW:
+    """Each group has its `rate_factor`, and says whether it `decays`. The first does.
+
+    With `muon_rate`, Muon takes the hidden matrices, and may compute in `bfloat16`.
+    """
     factors = method.rate_factors() if isinstance(method, Method) else {}
-    members: dict[tuple[float, bool], list[nn.Parameter]] = {(1, True): [], (1, False): []}
+    members: dict[tuple[float, bool, bool], list[nn.Parameter]]
+    members = {(1, True, False): [], (1, False, False): []}
     for name, parameter in method.named_parameters():
         if parameter.requires_grad:
             factor = next((f for start, f in factors.items() if name.startswith(start)), 1)
-            members.setdefault((factor, parameter.ndim > 1), []).append(parameter)
+            muon = muon_rate is not None and suits_muon(parameter)
+            factor *= (muon_rate or 1) if muon else 1
+            members.setdefault((factor, parameter.ndim > 1, muon), []).append(parameter)
     groups: list[dict[str, Any]] = [
-        {"params": parameters, "rate_factor": factor, "decays": decays, "weight_decay": 0.0}
-        for (factor, decays), parameters in members.items()
+        {"params": own, "rate_factor": factor, "decays": decays, "weight_decay": 0.0, "muon": muon}
+        for (factor, decays, muon), own in members.items()
     ]
-    return torch.optim.AdamW(groups, fused=True)
+    return MuonAdamW(groups, bfloat16) if muon_rate else torch.optim.AdamW(groups, fused=True)
 
 
 def _cosine(first: float, last: float, share: float) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 from sarforge import storage
 from sarforge.data.batch import Batch
 from sarforge.methods.base import Method
-from sarforge.models.checkpoint import Checkpoint, ModelInfo, write_checkpoint
+from sarforge.models.checkpoint import FINGERPRINTS, Checkpoint, ModelInfo, write_checkpoint
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.run_folder import MODEL
 from sarforge_platform.train.run_folder import PREVIEWS as PREVIEWS
@@ -36,10 +36,18 @@ def write_model(job: Job, method: Method, weights: Mapping[str, Tensor]) -> None
     files = [path for sensor in job.sensors.values() for path in sensor.fingerprints]
     fingerprints = b"".join(storage.read_bytes(storage.join(job.data, path)) for path in files)
     info = model_info(job, method, job.steps)
+    if (taught := job.taught) is not None:
+        info.teachers, info.data_is_known = taught.teachers, taught.data_is_known
+        info.data = taught.data + info.data
+        fingerprints = storage.read_bytes(storage.join(taught.uri, FINGERPRINTS)) + fingerprints
     if (initial := initial_checkpoint(job)) is not None:
         info.data = initial.info.data + info.data
-        info.data_is_known, info.credit = initial.info.data_is_known, initial.info.credit
-        info.public_weights = initial.info.public_weights
+        info.data_is_known &= initial.info.data_is_known
+        info.public_weights, info.credit = initial.info.public_weights, initial.info.credit
+        info.teachers = (
+            *(t for t in initial.info.teachers if t not in info.teachers),
+            *info.teachers,
+        )
         fingerprints = initial.fingerprints + fingerprints
     write_checkpoint(storage.join(job.out, MODEL), Checkpoint(info, weights, fingerprints))
 
@@ -47,7 +55,7 @@ def write_model(job: Job, method: Method, weights: Mapping[str, Tensor]) -> None
 @torch.no_grad()
 def write_previews(job: Job, weights: Mapping[str, Tensor], batch: Batch) -> None:
     """Made by a copy of the method, since the one in training may be sharded over workers."""
-    method = job.build_method().eval()
+    method = job.build_method(with_teacher=False).eval()
     method.frozen().load_state_dict(weights)
     spread = batch[:: max(1, len(batch) // _PREVIEW_SAMPLES)][:_PREVIEW_SAMPLES]
     if views := method.previews(spread):

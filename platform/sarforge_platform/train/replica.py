@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from sarforge.core.distributed import batch_shares, worker_weight, world_size
-from sarforge.core.precision import cpu_has_bfloat16
+from sarforge.core.precision import uses_bfloat16
 from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.methods.base import Losses, Method
@@ -66,15 +66,6 @@ def check_parallelism(method: Method, cluster: ClusterConfig) -> None:
         )
 
 
-def uses_bfloat16(cluster: ClusterConfig, device: torch.device) -> bool:
-    """What `cluster.precision` comes to on `device`."""
-    if cluster.precision in ("float32", "bfloat16"):
-        return cluster.precision == "bfloat16"
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return cluster.precision == "fastest" and cpu_has_bfloat16()
-
-
 def _start_training(method: Method) -> None:
     """`method.train()`, except for its frozen parts that it has itself put in eval mode."""
     frozen = [
@@ -105,8 +96,8 @@ class Replica:
         if world_size() > 1:
             use_global_batch_norm(method)
         self._objective = self._distribute(_Objective(method))
-        self._bf16 = uses_bfloat16(recipe.cluster, device)
-        self.optimiser = build_optimiser(method)
+        self._bf16 = uses_bfloat16(recipe.cluster.precision, device)
+        self.optimiser = build_optimiser(method, recipe.optimiser.muon_rate, self._bf16)
         if state is not None:
             self._load_optimiser(_under(_OPTIMISER, state))
         batch, workers, passes = recipe.train.batch, world_size(), recipe.train.accumulate

@@ -37,13 +37,17 @@ class Sample:
     height: np.ndarray | None = None
     """(rows, cols) float32 metres; NaN where unknown."""
     class_name: str | None = None
+    teacher: np.ndarray | None = None
+    """(components, rows / 8, cols / 8) float16: a teacher's map, which `pretrain` computes."""
 
     @property
     def layers(self) -> tuple[str, ...]:
-        return tuple(n for n in ("despeckled", *LABEL_LAYERS) if getattr(self, n) is not None)
+        names = ("despeckled", *LABEL_LAYERS, "teacher")
+        return tuple(name for name in names if getattr(self, name) is not None)
 
 
 _DESCRIPTION = ("sensor", "scene", "row", "col", "is_chip", "polarisations", "class_name")
+_PLAIN_LAYERS = {"valid": np.bool_, "mask": np.uint8, "height": np.float32, "teacher": np.float16}
 
 
 def _to_npy(array: np.ndarray) -> bytes:
@@ -82,7 +86,7 @@ def encode(sample: Sample) -> dict[str, bytes]:
         members["amplitude.npy"], description["scale"] = _to_half(sample.pixels)
     if sample.despeckled is not None:
         members["despeckled.npy"], description["despeckled_scale"] = _to_half(sample.despeckled)
-    for name, dtype in (("valid", np.bool_), ("mask", np.uint8), ("height", np.float32)):
+    for name, dtype in _PLAIN_LAYERS.items():
         if (layer := getattr(sample, name)) is not None:
             members[f"{name}.npy"] = _to_npy(layer.astype(dtype, copy=False))
     return {"json": json.dumps(description).encode(), **members}

@@ -14,12 +14,12 @@ import torch.nn.functional as F
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
-from sarforge.core.distributed import all_gather, first_row
 from sarforge.core.precision import without_autocast
 from sarforge.core.rng import SampleRng
 from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.losses import prototypes
+from sarforge.losses.contrastive import info_nce
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
 from sarforge.methods.safe.dense import CellHead, DenseConfig, nearby_places, statistics_targets
 from sarforge.methods.safe.neighbours import NeighbourGraph, NeighboursConfig
@@ -194,7 +194,7 @@ class Safe(Method):
             student.watch_parts(parts, wanted_parts)
             terms = {
                 "statistics": F.mse_loss(predicted, statistics),
-                "cells": _contrast(cells[None], wanted_cells, dense.temperature),
+                "cells": info_nce(cells[None], wanted_cells, dense.temperature),
             }
         return parts[0], wanted_parts[0], terms
 
@@ -229,7 +229,7 @@ class Safe(Method):
                 "entropy": prototypes.mean_entropy(log_assignments.exp()),
             }
             if config.lambda_contrast:
-                terms["contrast"] = _contrast(student, wanted, config.contrast_temperature)
+                terms["contrast"] = info_nce(student, wanted, config.contrast_temperature)
         return Losses(terms | dense_terms, weights, diagnostics)
 
     @torch.no_grad()
@@ -262,9 +262,3 @@ class Safe(Method):
         views = registered_views(*arguments)[0] if self.config.dense else make_views(*arguments)
         images = {"patch": scaling(batch.pixels), "teacher": views.teacher, **views.student}
         return {name: image[:, 0] for name, image in images.items()}
-
-
-def _contrast(student: Tensor, wanted: Tensor, temperature: float) -> Tensor:
-    """InfoNCE of (views, batch, width) projections against all workers' targets."""
-    log_picks = torch.log_softmax(student @ all_gather(wanted).T / temperature, -1)
-    return -log_picks.diagonal(first_row(len(wanted)), 1, 2).mean()

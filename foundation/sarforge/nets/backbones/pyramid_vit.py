@@ -15,13 +15,13 @@ from sarforge.nets.base import Network, NetworkConfig
 from sarforge.nets.embedding.extent import extent
 from sarforge.nets.embedding.layout import Layout
 from sarforge.nets.embedding.neck import centre_rectangle, centre_square
+from sarforge.nets.embedding.orientations import mean_over_orientations
 from sarforge.nets.embedding.whitening import Whitening
 from sarforge.nets.layers.batch_norm import GlobalBatchNorm, use_global_batch_norm
 from sarforge.nets.layers.context import (
-    LEAST_LOGIT,
     brightness_context,
+    fading_attention_bias,
     mean_of_like_cells,
-    squared_distances,
 )
 from sarforge.nets.layers.mlp import mlp
 from sarforge.signal.scaling import LogScaling
@@ -154,11 +154,6 @@ class PyramidVit(Network):
                 maps[index] = torch.cat([maps[index], normed.to(maps[index].dtype)], 1)
         return maps
 
-    def _attention_bias(self, cells: Tensor) -> Tensor:
-        """(heads, tokens, tokens): minus the squared distance in cells, times 1 to 1/8."""
-        slopes = 2 ** torch.linspace(0, -3, self.config.heads, device=cells.device)
-        return (-slopes[:, None, None] * squared_distances(cells)).clamp_min(LEAST_LOGIT)
-
     def encode(
         self, image: Tensor, draws: SampleRng | None = None, token_drop: float = 0.0
     ) -> Encoded:
@@ -167,7 +162,7 @@ class PyramidVit(Network):
         tokens = self.to_tokens(stem[-1].flatten(2).transpose(1, 2))
         if draws is not None and token_drop > 0:
             tokens = tokens * ~draws.chance(token_drop, tokens.shape[1], 1)
-        bias = self._attention_bias(stem[-1]).to(tokens.dtype)
+        bias = fading_attention_bias(stem[-1], self.config.heads).to(tokens.dtype)
         for block in self.blocks:
             tokens = block(tokens, attn_mask=bias)
         return Encoded(stem, self.norm(tokens).transpose(1, 2).unflatten(2, stem[-1].shape[2:]))
@@ -222,11 +217,7 @@ class PyramidVit(Network):
     def _mean_over_orientations(
         self, describe: Callable[[Tensor], list[Tensor]], image: Tensor
     ) -> list[Tensor]:
-        if self.config.orientations == 1:
-            return describe(image)
-        flips = torch.cat([image, image.flip(2), image.flip(3), image.flip(2, 3)])
-        pairs = zip(describe(flips), describe(flips.transpose(2, 3)), strict=True)
-        return [((one + other) / 2).unflatten(0, (4, -1)).mean(0) for one, other in pairs]
+        return mean_over_orientations(describe, image, self.config.orientations)
 
     def embed(self, pixels: Tensor) -> Tensor:
         image, config = self.config.scaling(pixels), self.config

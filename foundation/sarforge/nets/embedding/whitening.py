@@ -1,5 +1,7 @@
 """Evening out an embedding's directions, so that cosines do not hang on the strongest few."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -66,3 +68,18 @@ class Whitening(nn.Module):
             step = 1.5 * identity - 0.5 * inverse @ root
             root, inverse = root @ step, step @ inverse
         return inverse
+
+
+@torch.no_grad()
+def update_together(
+    whitenings: Sequence[Whitening], first: Sequence[Tensor], second: Sequence[Tensor]
+) -> None:
+    """Show each whitening its features of two views, with one exchange between workers in all."""
+    buffers, moments = [], []
+    for whitening, one, other in zip(whitenings, first, second, strict=True):
+        gaps = one.float() - (other.float() if whitening.of_differences else whitening.mean)
+        buffers += [whitening.mean, whitening.covariance]
+        moments += [one.float().mean(0), (gaps.T @ gaps / len(gaps)).flatten()]
+    means = all_mean(torch.cat(moments)).split([buffer.numel() for buffer in buffers])
+    for buffer, mean in zip(buffers, means, strict=True):
+        buffer.lerp_(mean.view_as(buffer), _MOMENTUM)

@@ -21,6 +21,12 @@ def squared_distances(maps: Tensor) -> Tensor:
     return (down[:, None, :, None] + across[None, :, None, :]).flatten(2).flatten(0, 1)
 
 
+def fading_attention_bias(maps: Tensor, heads: int) -> Tensor:
+    """(heads, cells, cells): minus the squared distance in cells, times 1 to 1/8."""
+    slopes = 2 ** torch.linspace(0, -3, heads, device=maps.device)
+    return (-slopes[:, None, None] * squared_distances(maps)).clamp_min(LEAST_LOGIT)
+
+
 def gaussian_mean(maps: Tensor, sigma: float) -> Tensor:
     """Over the last two axes, out to 4σ. Near an edge, it is the mean of the cells that exist."""
 
