@@ -57,7 +57,7 @@ class Work:
 def patch_counts(
     sources: Sequence[Source], sensors: Mapping[str, SensorInfo], patch: int, total: int
 ) -> list[int]:
-    """`total` patches, dealt by the sources' shares. What a small one cannot fill goes to others."""
+    """`total` patches, by the sources' shares. What a small one cannot fill goes to others."""
 
     def room(source: Source) -> int:
         shapes = sample_shapes(sensors[source.sensor]) or {(patch, patch): 1}

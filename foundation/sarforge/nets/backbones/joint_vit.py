@@ -193,6 +193,11 @@ class JointVit(Network):
         unseen = statistics[:, STATISTICS // 2 :]
         return feature_maps(self.config.maps, 8 * (image - 1 / 3), taught, unseen)
 
+    def hidden_maps(self, pixels: Tensor) -> list[Tensor]:
+        """The encoder's own maps at `strides`, for a deep head with many labels to learn from."""
+        (fine, middle, coarse), tokens = self.encode(self.log_image(pixels))
+        return [fine, middle, torch.cat([coarse, tokens.to(coarse.dtype)], 1)]
+
     def describe(self, encoded: Encoded) -> list[Tensor]:
         """A window's learned features, layout and texture, before their whitenings."""
         layout = self.layout.projected(encoded.stem[1])

@@ -102,6 +102,7 @@ class PyramidVit(Network):
     strides = STRIDES
     multiple = STRIDES[-1]
     tile = 256
+    margin = 64
 
     def __init__(self, config: PyramidVitConfig) -> None:
         super().__init__()
