@@ -19,6 +19,7 @@ from sarforge.data.tiling import cut as cut
 from sarforge.errors import DataError
 from sarforge.io import MAX_WHOLE_PIXELS, ReadOptions, Scene, open_scenes, read
 from sarforge.io.image import PixelKind, SarImage, Window
+from sarforge.io.pixels.grey import are_mostly_grey, in_grey, is_colour
 from sarforge.io.products import log_notes
 from sarforge.models.frozen import FrozenModel
 from sarforge.signal.level import LevelSum, pooled_level
@@ -81,6 +82,8 @@ def read_images(uris: Sequence[str], options: DataOptions) -> list[SarImage]:
 
 def prepared(read: Sequence[SarImage], options: DataOptions) -> list[SarImage]:
     """What `read_images` does to images once they are read."""
+    if are_mostly_grey([len(image.data) for image in read]):
+        read = [in_grey(image) if is_colour(image) else image for image in read]
     images, notes = [], {image.source: image.notes for image in read}
     for image in read:
         valid = image.validity()  # judged on the whole, before any window is cut from it

@@ -33,6 +33,7 @@ class ShardJob(BaseModel, frozen=True):
             self.area,
             options.model_dump(mode="json", include=_AFFECT_CONTENT),
             repr(classes) if "mask" in self.scenes[0].layers else None,
+            *(scene.key for scene in self.scenes if scene.is_tinted),
         ]
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:24]
 

@@ -13,6 +13,7 @@ from sarforge.data.scale import is_far, pixel_size, split_by_scale
 from sarforge.data.shards.manifest import SensorInfo
 from sarforge.errors import DataError
 from sarforge.io.folders import is_acquisition, is_container, is_role
+from sarforge.io.pixels.grey import TINTED, are_mostly_grey
 from sarforge_platform.ingest.options import MAX_SENSOR_NAME, IngestOptions
 from sarforge_platform.ingest.survey import SceneInfo
 
@@ -176,6 +177,17 @@ def _in_one_order(
     return ordered
 
 
+def _with_tints_marked(scenes: Sequence[SceneInfo], known: SensorInfo | None) -> list[SceneInfo]:
+    """A few colour pictures must not make a grey sensor one of three channels."""
+    is_grey = known.channels == 1 if known else are_mostly_grey([s.shape[0] for s in scenes])
+    return [
+        scene.model_copy(update={"is_tinted": True, "notes": (*scene.notes, TINTED)})
+        if is_grey and scene.is_colour
+        else scene
+        for scene in scenes
+    ]
+
+
 def name_sensors(
     scenes: Sequence[SceneInfo],
     all_scenes: Sequence[SceneInfo],
@@ -197,7 +209,9 @@ def name_sensors(
     return [
         scene.model_copy(update={"sensor": name, "class_name": folders[scene.source][1]})
         for name, group in named.items()
-        for scene in _in_one_order(name, group, known.get(name))
+        for scene in _in_one_order(
+            name, _with_tints_marked(group, known.get(name)), known.get(name)
+        )
     ]
 
 

@@ -16,6 +16,7 @@ from sarforge.errors import SarforgeError
 from sarforge.io import open_scenes
 from sarforge.io.image import LookSide, NearRange, RangeAxis, Window
 from sarforge.io.labels import LabelsMissError
+from sarforge.io.pixels.grey import is_colour
 from sarforge.io.products import Product, Skip, failure
 from sarforge.io.scene import UNREADABLE, Scene
 from sarforge.moved import renamed
@@ -54,6 +55,10 @@ class SceneInfo(BaseModel, frozen=True):
     near_range: NearRange | None = None
     calibration: float | None = None
     """The product's factor from amplitude to √σ⁰ at its centre, unless it has been applied."""
+    is_colour: bool = False
+    """True for three unnamed channels of 8 bits."""
+    is_tinted: bool = False
+    """True for colour among a sensor's grey scenes, once sensors are named. It is read as grey."""
 
     @property
     def source(self) -> str:
@@ -184,6 +189,7 @@ def _describe(product: Product, scene: Scene, options: IngestOptions) -> SceneIn
         look_side=scene.look_side,
         near_range=scene.near_range,
         calibration=_central_calibration(scene),
+        is_colour=is_colour(images[0]),
     )
 
 

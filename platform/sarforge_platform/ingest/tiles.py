@@ -11,6 +11,7 @@ from sarforge.data.shards.sample import UNLABELLED, Sample
 from sarforge.data.tiling import Grid
 from sarforge.errors import DataError
 from sarforge.io.image import SarImage, Window
+from sarforge.io.pixels.grey import in_grey
 from sarforge.io.scene import Scene
 from sarforge.signal.condition import condition
 from sarforge.signal.leak import leak_by_axis
@@ -68,10 +69,8 @@ def cut(
     if order := order_as_in([info.polarisations], scene.polarisations):
         scene = pick_scene_channels(scene, order)
     area, every_tile, result = grid.area, info.grid(options), Cut()
-    whole, is_large = (
-        measure(scene.read(area), conditioned=False),
-        len(every_tile) > LARGE_SCENE_TILES,
-    )
+    image, is_large = scene.read(area), len(every_tile) > LARGE_SCENE_TILES
+    whole = measure(in_grey(image) if info.is_tinted else image, conditioned=False)
     area_labels = _read_labels(scene, info, area, options, classes)
     stem, step = "-".join([info.key, *info.layers]), options.tile - options.overlap
 
