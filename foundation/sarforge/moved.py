@@ -1,14 +1,14 @@
 """Import paths of earlier releases, and where their code is now.
 
 `install` makes each old module an alias of its new one. A package's entry also covers the modules
-inside it. A module that has lost a name to another gets it back by `__getattr__ = renamed(...)`.
+inside it. A module that has lost a name to another gets it back from `NAMES`.
 """
 
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import find_spec
 from pkgutil import resolve_name
 from types import ModuleType
@@ -72,11 +72,14 @@ MODULES = {
     "sarforge.nets.upsampling": "sarforge.nets.layers.upsampling",
     "sarforge.nets.vit": "sarforge.nets.backbones.vit",
     "sarforge.nets.vit_block": "sarforge.nets.layers.vit_block",
+    "sarforge.nets.vit_cpu": "sarforge.retired",
+    "sarforge.nets.winograd": "sarforge.retired",
     "sarforge.nets.whitening": "sarforge.nets.embedding.whitening",
     "sarforge.progress": "sarforge.core.progress",
     "sarforge.records": "sarforge.core.records",
     "sarforge.references": "sarforge.models.registry.references",
     "sarforge.registry": "sarforge.models.registry",
+    "sarforge.registry.publish": "sarforge.models.publish",
     "sarforge.settings": "sarforge.core.settings",
     "sarforge.signal.windows": "sarforge.transforms.windows",
     "sarforge.storage_errors": "sarforge.storage.failures",
@@ -127,6 +130,11 @@ MODULES = {
     "sarforge_platform.train.snapshots": "sarforge_platform.train.checkpoints",
 }
 
+
+def _went(old: str, new: str, names: str) -> dict[str, str]:
+    return {f"{old}:{name}": f"{new}:{name}" for name in names.split()}
+
+
 NAMES = {
     "sarforge_platform.ingest.plan:Job": "sarforge_platform.ingest.plan:ShardJob",
     "sarforge_platform.ingest.survey:Batch": "sarforge_platform.ingest.survey:ProductBatch",
@@ -139,10 +147,31 @@ NAMES = {
     "sarforge.inference.scenes:scene_of": "sarforge.data.preprocess:scene_of",
     "sarforge_platform.train.loop:Host": "sarforge_platform.train.loop:WorkerContext",
     "sarforge.draws:Draws": "sarforge.core.rng:SampleRng",
-    **{
-        f"sarforge_eval.probes.controls:{name}": f"sarforge_eval.probes.imagenet_maps:{name}"
-        for name in ("ImageNetMaps", "IMAGENET_SIDE")
-    },
+    "sarforge_eval.data.source:check_channels": "sarforge.retired:check_same_channels",
+    "sarforge_platform.cli.infer:Level": "sarforge_platform.cli.output:LevelOption",
+    "sarforge_platform.infer.refine:MAX_GAIN_DB": "sarforge.data.levels:MAX_GROUND_DB",
+    **_went("sarforge.export.graph", "sarforge.models.input_layer", "centred"),
+    **_went("sarforge.inference.predictors", "sarforge.inference.features", "network_input"),
+    **_went("sarforge.inference.predictors", "sarforge.retired", "reads_phase check_channels"),
+    **_went("sarforge.inference.scenes", "sarforge.retired", "scene_level mirrored_into"),
+    **_went("sarforge.io.evidence", "sarforge.io.values", "is_fill"),
+    **_went("sarforge.io.evidence", "sarforge.retired", "kind_from_names kind_from_values sample"),
+    **_went("sarforge.io.formats", "sarforge.retired", "folder_format"),
+    **_went("sarforge.io.readers.sicd", "sarforge.io.readers.nitf", "open_scenes"),
+    **_went("sarforge.methods.safe", "sarforge.methods.safe.method", "Share"),
+    **_went("sarforge_eval.data.source", "sarforge.io.folders", "SPLIT_NAMES subfolders"),
+    **_went("sarforge_eval.quadtree.observations", "sarforge.retired", "prepared"),
+    **_went(
+        "sarforge_eval.probes.controls",
+        "sarforge_eval.probes.imagenet_maps",
+        "ImageNetMaps IMAGENET_SIDE",
+    ),
+    **_went(
+        "sarforge_platform.infer.products", "sarforge_platform.retired", "Product find_products"
+    ),
+    **_went("sarforge_platform.infer.scenes", "sarforge_platform.retired", "Task"),
+    **_went("sarforge_platform.ingest.tiles", "sarforge.io.nodata", "BORDER_RUN MAX_AMPLITUDE"),
+    **_went("sarforge_platform.stream.batches", "sarforge_platform.retired", "widen"),
 }
 """Names that were changed, or that went elsewhere than the rest of their module."""
 
@@ -168,19 +197,31 @@ def renamed(module: str) -> Callable[[str], Any]:
     return find
 
 
+_WITH_OLD_NAMES = {current_name(name.partition(":")[0]) for name in NAMES}
+
+
+class _RenamingLoader(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        vars(module).setdefault("__getattr__", renamed(module.__name__))
+
+
 class _AliasFinder(MetaPathFinder, Loader):
     def find_spec(
         self, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
+        if fullname in _WITH_OLD_NAMES:
+            spec = PathFinder.find_spec(fullname, path)
+            if spec and isinstance(spec.loader, SourceFileLoader):
+                spec.loader = _RenamingLoader(fullname, spec.loader.path)
+            return spec
         if not fullname.startswith("sarforge") or (new := current_name(fullname)) == fullname:
             return None
         return ModuleSpec(fullname, self) if find_spec(new) else None
 
     def exec_module(self, module: ModuleType) -> None:
-        new = import_module(current_name(module.__name__))
-        vars(new).setdefault("__getattr__", renamed(new.__name__))
         # An import returns whatever `sys.modules` holds once the loader is done.
-        sys.modules[module.__name__] = new
+        sys.modules[module.__name__] = import_module(current_name(module.__name__))
 
 
 def install() -> None:

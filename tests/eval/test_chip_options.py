@@ -18,7 +18,7 @@ def test_concat_tells_the_direction_of_a_change(probe, tmp_path, caplog):
             chip = rng.rayleigh(size=(2, 32, 32)) * np.array(gains)[:, None, None]
             save(tmp_path / name / f"chip{index}.npy", chip.astype(np.float32))
     model = tiny_model({"name": "convnet", "widths": [8, 16]})
-    settings = QUICK | {"training": {"steps": 20}}
+    settings = QUICK | {"training": {"steps": 60, "learning_rate": 0.01}}
     (joined,) = rows_of(evaluate(probe, model, tmp_path, join="concat", **settings), "model")
     assert joined["top1"] == 100 and "--join" not in caplog.text
     (averaged,) = rows_of(evaluate(probe, model, tmp_path, **settings), "model")

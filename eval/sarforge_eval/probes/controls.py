@@ -18,7 +18,6 @@ from sarforge.errors import ConfigError
 from sarforge.models.frozen import FrozenModel, load
 from sarforge.models.hub import HF, NotCachedError, is_cached
 from sarforge.models.public import LITE0_PACKAGE, as_public, holds_lite0, import_lite0
-from sarforge.moved import renamed
 from sarforge_eval.cache import model_digest
 
 IMAGENET_VARIABLE, DINOV2_VARIABLE = "SARFORGE_IMAGENET", "SARFORGE_DINOV2"
@@ -130,6 +129,3 @@ def _loaded(source: str, variable: str) -> tuple[FrozenModel, str]:
     if (public := as_public(model)) is None:
         raise ConfigError(f"{variable}: names a {model.info.method} model, and not a public one.")
     return public, model_digest(public)
-
-
-__getattr__ = renamed(__name__)

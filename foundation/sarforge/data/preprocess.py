@@ -7,17 +7,19 @@ channel order and level, and `levelled` then fills nodata.
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sarforge import storage
-from sarforge.data.channels import ChannelRule, pick_channels, pick_scene_channels
+from sarforge.data.channels import ChannelRule, order_of_dates, pick_channels, pick_scene_channels
 from sarforge.data.levels import Level, LevelRequest, LevelRule
 from sarforge.data.scale import ScaleRule
 from sarforge.data.tiling import even_windows
 from sarforge.io.image import SarImage, Window
 from sarforge.io.nodata import filled
+from sarforge.io.polarisation import is_stack
 from sarforge.io.scene import Scene
 from sarforge.signal.condition import condition
 from sarforge.signal.level import LevelSum
@@ -71,17 +73,20 @@ def measure_window(scene: Scene, window: Window) -> Measured:
     return measure(scene.read(window), tops_phase_of(scene, window))
 
 
+def _part(layer: np.ndarray, window: Window) -> np.ndarray:
+    return layer[..., *window.slices]
+
+
+def _pixels_in(image: SarImage, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
+    return _part(image.data, window), None if image.valid is None else _part(image.valid, window)
+
+
 def scene_of(image: SarImage) -> Scene:
     """An image in memory, read by window like any other scene."""
-
-    def read_window(window: Window) -> tuple[np.ndarray, np.ndarray | None]:
-        valid = None if image.valid is None else image.valid[window.slices]
-        return image.data[:, *window.slices], valid
-
-    channels, rows, cols = image.data.shape
+    (channels, rows, cols), read_window = image.data.shape, partial(_pixels_in, image)
     scene = Scene(image.source, "array", (channels, rows, cols), image.kind, read_window)
     if (noise := image.noise) is not None:
-        scene = replace(scene, noise=lambda at: noise[:, *at.slices], noise_is_pending=True)
+        scene = replace(scene, noise=partial(_part, noise), noise_is_pending=True)
     return replace(scene, polarisations=image.polarisations, transposed=image.transposed)
 
 
@@ -93,8 +98,8 @@ def level_sum(scene: Scene) -> LevelSum:
 
 @dataclass(frozen=True)
 class Preprocessor:
-    """What a model remembers of its training data, applied to new images. It warns of each kind
-    of doubt once.
+    """What a model remembers of its training data, applied to new images. It gives each kind of
+    warning once.
     """
 
     channels: ChannelRule
@@ -121,7 +126,12 @@ class Preprocessor:
     def ordered_stack(self, image: SarImage) -> SarImage:
         """`ordered`, except for a stack of dates that holds several of the network's inputs."""
         inputs, rest = divmod(len(image.data), self.channels.width)
-        return image if inputs > 1 and not rest and not image.polarisations else self.ordered(image)
+        names = image.polarisations
+        if inputs < 2 or rest or (names and not is_stack(names)):
+            return self.ordered(image)
+        return (
+            pick_channels(image, order_of_dates(self.channels.layouts, names)) if names else image
+        )
 
     def ordered_scene(self, scene: Scene, for_maps: bool = False) -> Scene:
         names, count = scene.polarisations, scene.shape[0]
@@ -130,7 +140,7 @@ class Preprocessor:
     def levels_of(self, images: Sequence[SarImage], request: LevelRequest = None) -> list[Level]:
         """The level of each image, when they come in one call. Warns of a scale that is off."""
         for image in images:
-            self.warn(self.scale.doubt(image.spacing), image.source)
+            self.warn(self.scale.warning(image.spacing), image.source)
         if level := self.levels.given(request):
             return [level] * len(images)
         totals = [LevelSum.of(image.linear()) for image in images]

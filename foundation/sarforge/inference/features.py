@@ -4,7 +4,8 @@ On a grid of stride s, cell i describes pixels s·i to s·i + s − 1. Every fun
 can be traced with any image size.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -176,7 +177,34 @@ def tiled_pyramid(
         return list(map(joined, maps_of(tiles), strides))
     most_pixels = _PIXELS_PER_BATCH.get(device.type, _GPU_PIXELS_PER_BATCH)
     groups = map(maps_of, tiles.split(max(1, most_pixels // tiles[0, 0].numel())))
-    return list(map(joined, map(torch.cat, zip(*groups, strict=True)), strides))
+    if len(tiles) == pixels.shape[0] or torch.is_grad_enabled() or torch.jit.is_tracing():
+        return list(map(joined, map(torch.cat, zip(*groups, strict=True)), strides))
+    mosaics = _mosaics(groups, pixels.shape[0], counts)
+    return [
+        maps[:, :, : -(-shape[0] // stride), : -(-shape[1] // stride)]
+        for maps, stride in zip(mosaics, strides, strict=True)
+    ]
+
+
+def _mosaics(groups: Iterable[list[Tensor]], images: int, counts: Sequence[int]) -> list[Tensor]:
+    """The maps of whole images, into which those of each group of tiles are copied as they come."""
+    mosaics: list[Tensor] = []
+    places = product(range(images), *map(range, counts))
+    for group in groups:
+        mosaics = mosaics or [
+            m.new_empty(images, counts[0] * m.shape[2], counts[1] * m.shape[3], m.shape[1]).movedim(
+                3, 1
+            )
+            for m in group
+        ]
+        for tile in zip(*group, strict=True):
+            image, row, col = next(places)
+            for mosaic, maps in zip(mosaics, tile, strict=True):
+                rows, cols = maps.shape[1:]
+                mosaic[image, :, row * rows : (row + 1) * rows, col * cols : (col + 1) * cols] = (
+                    maps
+                )
+    return mosaics
 
 
 @torch.no_grad()

@@ -20,6 +20,7 @@ from sarforge.inference import maps
 from sarforge.inference.batches import GPU_BATCH_PIXELS
 from sarforge.inference.features import as_batch, network_input
 from sarforge.inference.pyramid import blended_maps
+from sarforge.inference.radiometry import MeanCheck
 from sarforge.io.boxes import Boxes
 from sarforge.io.image import SarImage, as_image
 from sarforge.models.adapted import ChipModel
@@ -33,7 +34,10 @@ from sarforge.nets.base import CLASS_PROBABILITIES, Network
 Image = SarImage | np.ndarray
 Join = Literal["mean", "concat"]
 _PIXELS_PER_BATCH = 2**19
-_EMBEDDING_OPTIONS = {"pyramid-vit": ("extent", "layout", "texture", "orientations")}
+_EMBEDDING_OPTIONS = {
+    "pyramid-vit": ("extent", "layout", "texture", "orientations"),
+    "joint-vit": ("layout", "texture", "ratios", "orientations"),
+}
 
 
 def preprocessor_of(network: Network, info: ModelInfo) -> Preprocessor:
@@ -105,7 +109,8 @@ class FrozenModel:
         """Return the same weights with other options of the embedding, which need no training.
 
         A pyramid-vit has `extent`, `layout` and `texture`, which are the lengths of those parts,
-        and `orientations`. `extent=0` makes it blind to the size of a chip.
+        and `orientations`. `extent=0` makes it blind to the size of a chip. A joint-vit has
+        `ratios` in its place.
         """
         if not options:
             return self
@@ -217,7 +222,10 @@ class FrozenModel:
         blocks = maps.predict_scene(
             scene, predictor, tiling or maps.default_tiling(outputs, self.network), chosen.value
         )
-        return assembled(blocks, scene.shape[1:])
+        check = MeanCheck(self.network, scene)
+        found = assembled(check.comparing(blocks), scene.shape[1:])
+        self.preprocessor.warn(check.warning, image.source)
+        return found
 
     def embed(self, image: Image, level: LevelRequest = None, join: Join = "mean") -> np.ndarray:
         """Describe an image by one (features,) vector.

@@ -14,7 +14,7 @@ def import_model(
         str,
         typer.Argument(
             metavar="SOURCE",
-            help="The deepdespeckling or EfficientNet-Lite0 wheel, or a .pth file of it.",
+            help="The deepdespeckling wheel, or a .pth file of it.",
         ),
     ],
     out: Annotated[str, typer.Option("--out", metavar="URI", help="Folder of the checkpoint.")],
@@ -23,7 +23,7 @@ def import_model(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Turn MERLIN's published weights, or EfficientNet-Lite0's, into a checkpoint."""
+    """Turn MERLIN's published weights into a checkpoint."""
     from sarforge.models.import_merlin import import_merlin
     from sarforge.models.public import holds_lite0, import_lite0
 

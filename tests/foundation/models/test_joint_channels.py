@@ -54,12 +54,9 @@ def test_more_than_four_channels_go_through_in_groups_of_four(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("network", "count"), [(TINY_DINOV2, 2), ({"name": "public", "model": "test_resnet"}, 5)]
-)
-def test_onnx_gives_what_the_model_does(network, count, tmp_path):
-    model = tiny_model(network)
-    export_onnx(model, tmp_path / "m.onnx", None, count, ["embedding", "features"])
+@pytest.mark.parametrize(("count", "size"), [(2, None), (5, PIXELS.shape[1:])])
+def test_onnx_gives_what_the_model_does(model, count, size, tmp_path):
+    export_onnx(model, tmp_path / "m.onnx", size, count, ["embedding", "features"])
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
     found = session.run(None, {"pixels": PIXELS[None, :count]})
     expected = [model.embed(PIXELS[:count]), *model.features(PIXELS[:count])]

@@ -9,8 +9,10 @@ from sarforge.methods import build_method
 from sarforge.methods.base import DataSummary
 from sarforge.models.checkpoint import Checkpoint
 from sarforge_platform.recipe import load_recipe
+from sarforge_platform.train.initial import read_initial, with_public_stem
 from sarforge_platform.train.warm_start import warm_start
 from support.models import tiny_model
+from support.public import DINOV2, cached
 
 SIZES = {"embed_dim": 32, "depth": 2, "num_heads": 2, "img_size": 112}
 
@@ -42,3 +44,12 @@ def test_what_does_not_carry_over_is_named(caplog):
     assert "start untrained: blocks.2" in caplog.text and "reg_token" in caplog.text
     with pytest.raises(ModelError, match=f"size={name}"):
         started(public, "method.network.width=64")
+
+
+def test_the_published_recipe_takes_dinov2_whole(tmp_path, caplog):
+    recipe = with_public_stem(load_recipe("safe", [f"train.init={cached(DINOV2)}"]), tmp_path)
+    method = build_method(recipe.method, DataSummary(100, 1))
+    warm_start(method, initial := read_initial(recipe.train.init, tmp_path), recipe.train.init)
+    name = "backbone.blocks.11.ls2.gamma"
+    assert torch.equal(method.frozen().state_dict()[name], initial.weights[name])
+    assert not caplog.records

@@ -99,17 +99,24 @@ def _at_pixels(group: _Group, scenes: SceneSet, drawn: np.ndarray) -> np.ndarray
     return np.stack([found[index] for index in range(len(flat))]).reshape(*drawn.shape[:3], -1)
 
 
-def _fitted(features: np.ndarray, labels: np.ndarray, widths: Sequence[int]) -> np.ndarray:
-    """(classes, features + 1) weights and bias. Features are standardised; C = 10 / features.
+def _scaling(groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and spread that standardise features, and give the groups equal norms.
 
-    Each group, of `widths` features, has an equal share of the norm.
+    They are taken over the pixels of all draws. Among a few, a feature that is mostly zero would
+    seem to have almost no spread, and would then outweigh the others.
     """
+    pools = [group.reshape(-1, group.shape[-1]).astype(np.float64) for group in groups]
+    spreads = [pool.std(0) + (1e-3 * pool.std(0).mean() or 1) for pool in pools]
+    shares = equal_shares([*map(len, spreads)])
+    return np.concatenate([pool.mean(0) for pool in pools]), np.concatenate(spreads) / shares
+
+
+def _fitted(
+    features: np.ndarray, labels: np.ndarray, mean: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """(classes, features + 1) weights and bias, of a logistic regression with C = 10 / features."""
     from sklearn.linear_model import LogisticRegression
 
-    features = features.astype(np.float64)
-    mean, spread = features.mean(0), features.std(0)
-    spread[spread <= 1e-6 * spread.max()] = np.inf  # a feature that is constant here says nothing
-    spread /= equal_shares(widths)
     regression = LogisticRegression(C=10 / features.shape[1], max_iter=1000)
     regression.fit((features - mean) / spread, labels)
     weight = regression.coef_ / spread
@@ -121,9 +128,9 @@ def _rows(
     groups: Sequence[_Group], scenes: SceneSet, drawn: np.ndarray, shots: Sequence[int]
 ) -> list[Row]:
     labelled, classes = [_at_pixels(group, scenes, drawn) for group in groups], drawn[0, 0, :, 3]
-    widths = [features.shape[-1] for features in labelled]
+    widths, scaling = [features.shape[-1] for features in labelled], _scaling(labelled)
     fits = [
-        _fitted(draw[:count].reshape(-1, sum(widths)), np.tile(classes, count), widths)
+        _fitted(draw[:count].reshape(-1, sum(widths)), np.tile(classes, count), *scaling)
         for count in shots
         for draw in np.concatenate(labelled, -1)
     ]
@@ -170,7 +177,7 @@ def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
         source, levels[kind] = feature_source(kind, model, scenes)
         digest = None if kind == "statistics" else source_digest(kind, source)
         found = cache.plain(
-            ["sparse", kind == "dinov2", digest, levels[kind], scenes.digest, drawn, shots],
+            ["sparse", kind, digest, levels[kind], scenes.digest, drawn, shots],
             partial(_rows, _groups(kind, source, levels[kind]), scenes, drawn, shots),
         )
         rows += [{"features": kind} | row for row in found]
