@@ -17,6 +17,18 @@ def info_nce(student: Tensor, wanted: Tensor, temperature: float) -> Tensor:
     return -log_picks.diagonal(first_row(len(wanted)), 1, 2).mean()
 
 
+def koleo(features: Tensor) -> Tensor:
+    """Mean −log of the distance from each row to its nearest of all workers', at unit length.
+
+    It is the Kozachenko–Leonenko estimate of entropy (Sablayrolles et al., ICLR 2019), negated.
+    """
+    own = F.normalize(features.float())
+    everyone = all_gather(own)
+    cosines = (own @ everyone.T).detach()
+    cosines.diagonal(first_row(len(own))).fill_(-2)
+    return -((own - everyone[cosines.argmax(1)]).square().sum(1) + 1e-8).log().mean() / 2
+
+
 def _cosines(vectors: Tensor) -> Tensor:
     """Of every pair of rows, with −inf for a row and itself. Autocast leaves float64 alone."""
     unit = F.normalize(vectors.double())

@@ -3,7 +3,13 @@ from math import e, log, sqrt
 import pytest
 import torch
 
-from sarforge.losses.contrastive import cluster_loss, neighbour_positives, nt_xent, size_entropy
+from sarforge.losses.contrastive import (
+    cluster_loss,
+    koleo,
+    neighbour_positives,
+    nt_xent,
+    size_entropy,
+)
 
 AXES = torch.eye(2)
 
@@ -54,3 +60,10 @@ def test_an_empty_cluster_costs_entropy_and_keeps_gradients_finite():
     assert size_entropy(collapsed).item() == 0
     cluster_loss(collapsed, collapsed, 1.0).backward()
     assert collapsed.grad.isfinite().all()
+
+
+def test_koleo_is_minus_the_log_of_the_nearest_distance_on_the_unit_sphere():
+    angles = torch.tensor([0.0, 0.2, 1.5])
+    points = torch.stack([angles.cos(), angles.sin()], 1) * torch.tensor([[1.0], [5.0], [0.1]])
+    chords = 2 * (torch.tensor([0.2, 0.2, 1.3]) / 2).sin()
+    torch.testing.assert_close(koleo(points), -chords.log().mean())

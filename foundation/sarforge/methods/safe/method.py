@@ -19,16 +19,16 @@ from sarforge.core.rng import SampleRng
 from sarforge.data.batch import Batch
 from sarforge.errors import ConfigError
 from sarforge.losses import prototypes
-from sarforge.losses.contrastive import info_nce
+from sarforge.losses.contrastive import info_nce, koleo
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
-from sarforge.methods.safe.dense import CellHead, DenseConfig, nearby_places, statistics_targets
+from sarforge.methods.safe.dense import DenseConfig
 from sarforge.methods.safe.neighbours import NeighbourGraph, NeighboursConfig
 from sarforge.nets.backbones.convnet import ConvNet, ConvNetConfig
-from sarforge.nets.backbones.pyramid_vit import PyramidVit, PyramidVitConfig
+from sarforge.nets.backbones.pyramid_vit import PyramidVitConfig
 from sarforge.nets.backbones.vit import Vit, VitConfig
 from sarforge.nets.base import Network, NetworkConfig
 from sarforge.nets.layers.mlp import mlp
-from sarforge.transforms.views import ViewsConfig, make_views, registered_views, thumbnails
+from sarforge.transforms.views import Views, ViewsConfig, make_views, thumbnails
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -58,6 +58,7 @@ class SafeConfig(MethodConfig):
     prototypes: int = Field(512, ge=2)
     teacher_temperature: float = Field(0.04, gt=0)
     student_temperature: float = Field(0.1, gt=0)
+    lambda_cross_entropy: float = Field(1.0, ge=0)
     lambda_entropy: float = Field(1.0, ge=0)
     momentum: tuple[Share, Share] = (0.9995, 1.0)
     """The teacher's, at the start and at the end."""
@@ -68,6 +69,8 @@ class SafeConfig(MethodConfig):
     lambda_contrast: float = Field(0.0, ge=0)
     """Weight of an InfoNCE term that picks each sample's target out of the global batch's."""
     contrast_temperature: float = Field(0.2, gt=0)
+    lambda_spread: float = Field(0.0, ge=0)
+    """Weight of KoLeo, which moves each embedding away from its nearest in the global batch."""
     dense: DenseConfig | None = None
     """The terms on the maps of a pyramid-vit. No other network has them."""
     public_rate: float = Field(0.1, ge=0, le=1)
@@ -89,14 +92,13 @@ class SafeConfig(MethodConfig):
 class _Branch(nn.Module):
     """An encoder and its head. The teacher is a moving average of both."""
 
-    def __init__(self, config: SafeConfig) -> None:
+    encoder: Any
+    cells: nn.Module
+
+    def __init__(self, config: SafeConfig, parts: dict[str, nn.Module]) -> None:
         super().__init__()
-        network = config.network
-        self.encoder: Vit | ConvNet | PyramidVit
-        if isinstance(network, PyramidVitConfig):
-            self.encoder, self.cells = PyramidVit(network), CellHead(network.decoder)
-        else:
-            self.encoder = Vit(network) if isinstance(network, VitConfig) else ConvNet(network)
+        for name, part in parts.items():
+            self.add_module(name, part)
         widths = [self.encoder.width, *config.head]
         self.mlp = mlp(widths)
         self.last = nn.Linear(widths[-1], config.prototype_width, bias=False)
@@ -108,7 +110,16 @@ class _Branch(nn.Module):
 
 
 class Safe(Method):
+    """loss = cross_entropy(teacher, student views) − λ · entropy(mean student assignment)"""
+
     Config = SafeConfig
+
+    def __new__(cls, config: SafeConfig | None = None, *_: Any, **__: Any) -> "Safe":
+        """A config with `dense` terms makes a `SafeGeneral`."""
+        from sarforge.methods.safe.general import SafeGeneral
+
+        is_general = cls is Safe and config is not None and config.dense is not None
+        return super().__new__(SafeGeneral if is_general else cls)
 
     def __init__(self, config: SafeConfig, data: DataSummary) -> None:
         super().__init__()
@@ -123,7 +134,7 @@ class Safe(Method):
                 "method.views.teacher_channel=other shows each branch one channel. "
                 "Set method.network.channels=1."
             )
-        self.student = _Branch(config)
+        self.student = _Branch(config, self._branch_parts())
         self.has_idle_parameters = bool(self.rate_factors())  # timm's pruning may leave a norm
         self.teacher = copy.deepcopy(self.student).requires_grad_(False)
         self.prototypes = nn.Parameter(
@@ -141,79 +152,49 @@ class Safe(Method):
                     f"and be a multiple of the token size, {multiple}."
                 )
 
-    def _encode_student(self, views: list[Tensor], draws: SampleRng) -> Tensor:
+    def _branch_parts(self) -> dict[str, nn.Module]:
+        network: Any = self.config.network
+        return {"encoder": Vit(network) if isinstance(network, VitConfig) else ConvNet(network)}
+
+    def _views(self, batch: Batch, rng: SampleRng) -> Views:
+        return make_views(batch, self.config.views, self.config.network.scaling, rng)
+
+    def _encode_student(self, views: list[Tensor], rng: SampleRng) -> Tensor:
         """(views × batch, width). Views of one size go through together."""
         groups = [list(alike) for _, alike in itertools.groupby(views, key=lambda view: view.shape)]
-        stacked = [(torch.cat(alike), draws.for_copies(len(alike))) for alike in groups]
-        encoder = self.student.encoder
-        assert not isinstance(encoder, PyramidVit)
-        return torch.cat(encoder.encode_views(stacked, self.config.views.token_drop))
+        stacked = [(torch.cat(alike), rng.for_copies(len(alike))) for alike in groups]
+        return torch.cat(self.student.encoder.encode_views(stacked, self.config.views.token_drop))
 
-    def _targets(self, own: Tensor, batch: Batch, draws: SampleRng) -> Tensor:
+    def _targets(self, own: Tensor, batch: Batch, rng: SampleRng) -> Tensor:
         if self.graph is None:
             return own
         config = self.config
         keys = thumbnails(batch, config.views, config.network.scaling, self.graph.config.thumbnail)
         self.graph.add(batch.ids, keys, own)
-        return self.graph.positives(batch.ids, own, draws)
-
-    def _embeddings(self, batch: Batch, draws: SampleRng) -> tuple[Tensor, Tensor]:
-        """The student's features of all its views, and the teacher's."""
-        config, encoder = self.config, self.student.encoder
-        assert not isinstance(encoder, PyramidVit)
-        with torch.no_grad():
-            views = make_views(batch, config.views, config.network.scaling, draws)
-            teacher = self.teacher.encoder.encode(views.teacher)
-        assert isinstance(teacher, Tensor)
-        student = self._encode_student(list(views.student.values()), draws)
-        with without_autocast(batch.keys.device):
-            encoder.watch_pair(student[: len(batch)], teacher)
-        return student, teacher
-
-    def _embeddings_and_maps(
-        self, batch: Batch, draws: SampleRng, dense: DenseConfig
-    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        """As `_embeddings`, and the dense terms."""
-        config, in_float32 = self.config, without_autocast(batch.keys.device)
-        student, teacher = self.student.encoder, self.teacher.encoder
-        assert isinstance(student, PyramidVit) and isinstance(teacher, PyramidVit)
-        with torch.no_grad():
-            with in_float32:
-                views, pair = registered_views(batch, config.views, config.network.scaling, draws)
-                statistics = statistics_targets(pair)
-            places, nearby = nearby_places(config.views.global_size, dense, draws)
-            seen = teacher.encode(views.teacher)
-            wanted_map = teacher.to_stride_8(seen.tokens, seen.stem[1])
-            wanted_cells = self.teacher.cells(wanted_map, nearby)
-            wanted_parts = teacher.describe(seen)
-        encoded = student.encode(views.student["global 1"], draws, config.views.token_drop)
-        middle, fine = student.decode(encoded)
-        cells, predicted = self.student.cells(middle, places), student.statistics(fine).float()
-        parts = student.describe(encoded)
-        with in_float32:
-            student.watch_parts(parts, wanted_parts)
-            terms = {
-                "statistics": F.mse_loss(predicted, statistics),
-                "cells": info_nce(cells[None], wanted_cells, dense.temperature),
-            }
-        return parts[0], wanted_parts[0], terms
+        return self.graph.positives(batch.ids, own, rng)
 
     def forward(self, batch: Batch) -> Losses:
-        config, draws = self.config, SampleRng(batch.keys)
-        weights = {"entropy": -config.lambda_entropy, "contrast": config.lambda_contrast}
-        dense_terms: dict[str, Tensor] = {}
-        if (dense := config.dense) is None:
-            features, teacher_features = self._embeddings(batch, draws)
-        else:
-            features, teacher_features, dense_terms = self._embeddings_and_maps(batch, draws, dense)
-            weights |= {"statistics": dense.lambda_statistics, "cells": dense.lambda_cells}
+        rng = SampleRng(batch.keys)
+        with torch.no_grad():
+            views = self._views(batch, rng)
+            teacher = self.teacher.encoder.encode(views.teacher)
+        student = self._encode_student(list(views.student.values()), rng)
+        with without_autocast(batch.keys.device):
+            self.student.encoder.watch_pair(student[: len(batch)], teacher)
+        return self._siamese_losses(student, teacher, batch, rng)
+
+    def _siamese_losses(
+        self, features: Tensor, teacher_features: Tensor, batch: Batch, rng: SampleRng
+    ) -> Losses:
+        """From the student's features of all its views, and the teacher's of its one."""
+        config = self.config
         with torch.no_grad():
             teacher = self.teacher.project(teacher_features)
         student = self.student.project(features).unflatten(0, (-1, len(batch)))
         with without_autocast(batch.keys.device):
             directions = F.normalize(self.prototypes).T
             with torch.no_grad():
-                wanted = self._targets(teacher, batch, draws)
+                wanted = self._targets(teacher, batch, rng)
                 targets = prototypes.sinkhorn(
                     wanted @ directions, config.teacher_temperature, config.sinkhorn
                 )
@@ -230,7 +211,15 @@ class Safe(Method):
             }
             if config.lambda_contrast:
                 terms["contrast"] = info_nce(student, wanted, config.contrast_temperature)
-        return Losses(terms | dense_terms, weights, diagnostics)
+            if config.lambda_spread:
+                terms["spread"] = koleo(features[: len(batch), : self.student.encoder.width])
+        weights = {
+            "cross_entropy": config.lambda_cross_entropy,
+            "entropy": -config.lambda_entropy,
+            "contrast": config.lambda_contrast,
+            "spread": config.lambda_spread,
+        }
+        return Losses(terms, weights, diagnostics)
 
     @torch.no_grad()
     def after_step(self, progress: float) -> None:
@@ -257,8 +246,6 @@ class Safe(Method):
         return [block for stack in stacks for block in getattr(stack, "blocks", ())]
 
     def previews(self, batch: Batch) -> dict[str, Tensor]:
-        scaling = self.config.network.scaling
-        arguments = batch, self.config.views, scaling, SampleRng(batch.keys)
-        views = registered_views(*arguments)[0] if self.config.dense else make_views(*arguments)
+        scaling, views = self.config.network.scaling, self._views(batch, SampleRng(batch.keys))
         images = {"patch": scaling(batch.pixels), "teacher": views.teacher, **views.student}
         return {name: image[:, 0] for name, image in images.items()}
