@@ -1,7 +1,16 @@
 # The suite for a folder that `sarforge simulate` wrote. It is sized to take seconds.
 probes:
-  - {name: Vehicles, probe: knn, data: targets, sensor: x-airborne, per_class: 30}
-  - {name: Segmentation from few pixels, probe: sparse, data: city, sensor: c-stripmap}
+  - name: Vehicles
+    probe: knn
+    data: targets
+    sensor: x-airborne
+    per_class: 30
+    controls: [pca, random, clutter, statistics]
+  - name: Segmentation from few pixels
+    probe: sparse
+    data: city
+    sensor: c-stripmap
+    controls: [statistics, random]
   - name: Segmentation
     probe: segment
     data: city

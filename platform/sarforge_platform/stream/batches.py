@@ -30,15 +30,14 @@ class PackedBatch:
     def widened(self) -> Batch:
         columns = dict(self.columns)
 
-        def scaled(name: str, gain: str) -> Tensor:
-            values = columns[name].float()
+        def scaled(values: Tensor, gain: str) -> Tensor:
             return values.mul_(columns.pop(gain).view(-1, *[1] * (values.ndim - 1)))
 
-        parts = scaled("pixels", "gain")
-        is_complex = parts.shape[-1] == 2
-        columns["pixels"] = torch.view_as_complex(parts) if is_complex else parts[..., 0] + 0j
+        parts = columns["pixels"].float()
+        pixels = torch.view_as_complex(parts) if parts.shape[-1] == 2 else parts[..., 0]
+        columns["pixels"] = scaled(pixels, "gain").to(torch.complex64)
         if "despeckled" in columns:
-            columns["despeckled"] = scaled("despeckled", "despeckled_gain")
+            columns["despeckled"] = scaled(columns["despeckled"].float(), "despeckled_gain")
         if "mask" in columns:
             columns["mask"] = columns["mask"].long().masked_fill(columns["mask"] == UNLABELLED, -1)
         if "height" in columns:

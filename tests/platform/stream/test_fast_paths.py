@@ -126,4 +126,6 @@ def test_widening_equals_numpys_conversion_of_every_float16(unusual):
     block = {name: np.zeros(1, np.int64) for name in ("step", "slot", "keys", "ids", "is_complex")}
     block |= {"pixels": halves.reshape(1, 1, 1, -1, 1), "gain": gain, "bad_shard": np.array([""])}
     [(batch, _)] = assemble([block], range(1), range(1))
-    assert batch.pixels.real.numpy().tobytes() == (halves.astype(np.float32) * gain).tobytes()
+    widened = batch.pixels.real.numpy()
+    widened[np.isnan(widened)] = np.nan  # which has many bit patterns
+    assert widened.tobytes() == (halves.astype(np.float32) * gain).tobytes()

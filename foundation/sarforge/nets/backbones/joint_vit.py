@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from sarforge.core.rng import SampleRng
 from sarforge.nets.base import Network, NetworkConfig
-from sarforge.nets.embedding.layout import Layout
+from sarforge.nets.embedding.layout import Layout, max_pooled
 from sarforge.nets.embedding.neck import centre_rectangle, centre_square
 from sarforge.nets.embedding.orientations import mean_over_orientations
 from sarforge.nets.embedding.ratios import channel_ratios
@@ -132,7 +132,9 @@ class JointVit(Network):
             for inputs, w, depth in zip(widths, widths[1:], (*config.stem_depth, 0), strict=False)
         )
         self.to_tokens = nn.Linear(width, width)
-        self.blocks = nn.ModuleList(self._block() for _ in range(config.depth))
+        self.blocks = nn.ModuleList(
+            Block(width, config.heads, mlp_ratio=2, qkv_bias=True) for _ in range(config.depth)
+        )
         self.norm = nn.LayerNorm(width)
         self.to_stride_8 = _DecoderStage(width, widths[1] + widths[2], middle)
         self.to_stride_4 = _DecoderStage(middle, widths[1], fine)
@@ -145,14 +147,9 @@ class JointVit(Network):
             nn.GELU(),
             nn.Linear(hidden, learned),
         )
-        self.layout = Layout(cells * widths[2], 0.003, 512, F.max_pool2d)
+        self.layout = Layout(cells * widths[2], 0.003, 512, max_pooled)
         self.neck_whitening = Whitening(learned, 0.003)
         self.texture_whitening = Whitening(sum(widths[1:]), 0.003, of_differences=True)
-
-    def _block(self) -> nn.Module:
-        block: Any = Block(self.config.stem[-1], self.config.heads, mlp_ratio=2, qkv_bias=True)
-        block.attn.fused_attn = False  # a training view has 16 tokens, too few for a fused kernel
-        return block
 
     def log_image(self, pixels: Tensor) -> Tensor:
         """(batch, 4, rows, cols) of one to four levelled channels."""
@@ -176,8 +173,10 @@ class JointVit(Network):
         if rng is not None:
             tokens = tokens * ~rng.chance(token_drop, tokens.shape[1], 1)
         bias = fading_attention_bias(stem[-1], self.config.heads).to(tokens.dtype)
+        block: Any
         for block in self.blocks:
-            tokens = block(tokens, attn_mask=bias)
+            block.attn.fused_attn = not self.training  # a patch has too few tokens to gain by it
+            tokens = block(tokens, attn_mask=bias[None])
         return Encoded(stem, self.norm(tokens).transpose(1, 2).unflatten(2, stem[-1].shape[2:]))
 
     def decode(self, encoded: Encoded) -> tuple[Tensor, Tensor]:

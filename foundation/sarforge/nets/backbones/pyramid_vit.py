@@ -13,7 +13,7 @@ from sarforge.core.rng import SampleRng
 from sarforge.nets.backbones.public_stem import STRIDES, PublicStem
 from sarforge.nets.base import Network, NetworkConfig
 from sarforge.nets.embedding.extent import extent
-from sarforge.nets.embedding.layout import Layout
+from sarforge.nets.embedding.layout import Layout, max_pooled
 from sarforge.nets.embedding.neck import centre_rectangle, centre_square
 from sarforge.nets.embedding.orientations import mean_over_orientations
 from sarforge.nets.embedding.whitening import Whitening
@@ -132,7 +132,7 @@ class PyramidVit(Network):
         cells = (config.window // self.multiple) ** 2
         self.neck = nn.Sequential(*mlp([cells * config.width, *config.neck]))
         self.neck_whitening = Whitening(self.width, 0.001, of_differences=True)
-        self.layout = Layout(cells * widths[1], 0.005, _LAYOUT_WIDTH, F.max_pool2d)
+        self.layout = Layout(cells * widths[1], 0.005, _LAYOUT_WIDTH, max_pooled)
         self.texture_whitening = Whitening(sum(widths), 0.001)
 
     def _block(self) -> nn.Module:

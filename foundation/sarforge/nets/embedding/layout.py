@@ -12,6 +12,11 @@ WIDTH = 384
 """A random projection keeps cosines, and makes the whitening cheap."""
 
 
+def max_pooled(cells: Tensor, side: int) -> Tensor:
+    """`F.max_pool2d`, which itself cannot be pickled."""
+    return F.max_pool2d(cells, side)
+
+
 class Layout(nn.Module):
     """A map's cells side by side, whitened by the gaps between two views. No loss shapes it.
 

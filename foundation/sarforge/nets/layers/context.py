@@ -24,7 +24,11 @@ def squared_distances(maps: Tensor) -> Tensor:
 def fading_attention_bias(maps: Tensor, heads: int) -> Tensor:
     """(heads, cells, cells): minus the squared distance in cells, times 1 to 1/8."""
     slopes = 2 ** torch.linspace(0, -3, heads, device=maps.device)
-    return (-slopes[:, None, None] * squared_distances(maps)).clamp_min(LEAST_LOGIT)
+    down, across = (
+        (-slopes[:, None, None] * _squared_gaps(side, maps.device)).clamp_min(LEAST_LOGIT)
+        for side in maps.shape[2:]
+    )
+    return (down[:, :, None, :, None] + across[:, None, :, None, :]).flatten(3).flatten(1, 2)
 
 
 def gaussian_mean(maps: Tensor, sigma: float) -> Tensor:
