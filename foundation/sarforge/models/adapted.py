@@ -79,7 +79,7 @@ class Adapted(Network):
         self.config, self.reads_phase = config, config.reads_phase
         self.backbone = build_network(config.backbone, "network.backbone")
         self.strides, self.tile = self.backbone.strides, self.backbone.tile
-        self.embedded_side, self.margin = self.backbone.embedded_side, self.backbone.margin
+        self.embedded_side = self.backbone.embedded_side
 
     def backbone_input(self, pixels: Tensor) -> Tensor:
         """Without the phase, unless the head was fitted with it."""

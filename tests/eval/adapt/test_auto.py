@@ -205,3 +205,10 @@ def test_the_head_gives_what_it_would_on_enlarged_maps():
     linear, hidden = head.first(rows).split([3, 4], 3)
     expected = (linear + hidden.relu() @ head.second.T).softmax(3).movedim(3, 1)
     torch.testing.assert_close(head(maps)[0], expected, atol=1e-5, rtol=0)
+
+
+def test_the_traced_statistics_are_the_same(monkeypatch):
+    image = torch.randn(2, 2, 21, 38, generator=torch.Generator().manual_seed(0))
+    expected = local_statistics(image)
+    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
+    torch.testing.assert_close(local_statistics(image), expected, atol=1e-4, rtol=0)

@@ -41,7 +41,7 @@ def test_maps(tmp_path, network, settings, share):
 
 def test_the_default_head_with_hidden_units_and_its_unfamiliar_layer(tmp_path, monkeypatch):
     monkeypatch.setattr(choice, "CANDIDATES", choice.CANDIDATES[-1:])
-    model = adapt(model_of(VIT), write_scenes(tmp_path, count=1), controls="none").model
+    model = adapt(model_of(CONVNET), write_scenes(tmp_path, count=1), controls="none").model
     assert model.network.head.config.hidden
     export = export_onnx(model, tmp_path / "m.onnx")
     assert export.input == ["batch", 1, "rows", "cols"]

@@ -11,8 +11,8 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 
 from sarforge.core.settings import Settings
-from sarforge.nets.heads.dense import STRIDE, enlarged
-from sarforge.nets.layers.statistics import blurred
+from sarforge.nets.heads.dense import STRIDE
+from sarforge.nets.layers.statistics import blurred, enlarged_to
 
 _FARTHEST = 3.0
 _SHARPNESS = 4.0
@@ -67,29 +67,28 @@ class PixelHead(nn.Module):
         outputs, width = config.class_count or 1, config.widths[0]
         weight = torch.cat([self.first.weight[:, width:], self.embedding.weight])
         bias = torch.cat([self.first.bias, self.embedding.bias])
-        cells = self._projected(coarse, weight) + bias[:, None, None]
+        cells = self._projected(coarse, weight, shape := fine.shape[2:]) + bias[:, None, None]
         cells, embedded = cells.split([outputs + config.hidden, config.dimensions], 1)
 
-        values = _mixed(fine, self.first.weight[:, :width]) + enlarged(cells, STRIDE, fine)
+        values = _mixed(fine, self.first.weight[:, :width]) + enlarged_to(cells, STRIDE, shape)
         if config.hidden:
             values = values[:, :outputs] + _mixed(values[:, outputs:].relu(), self.second)
-        distances = enlarged(self._distances(embedded), STRIDE, fine)
+        distances = enlarged_to(self._distances(embedded), STRIDE, shape)
         if not config.class_count:
             values = values.clamp(self.bounds[0], self.bounds[1])
             return values.sign() * values.abs().expm1(), distances
         winners = (_SHARPNESS * values).softmax(1)  # an argmax would jump at a rounding error
         return values.softmax(1), (winners * distances).sum(1, keepdim=True)
 
-    def _projected(self, maps: Sequence[Tensor], weight: Tensor) -> Tensor:
-        """The sum over the maps, on the grid of the first."""
-        by_stride: dict[int, Tensor] = {}
+    def _projected(self, maps: Sequence[Tensor], weight: Tensor, shape: Sequence[int]) -> Tensor:
+        """The sum over the maps, on the grid of stride 4 of an image of `shape`."""
+        grid = [(side + STRIDE - 1) // STRIDE for side in shape]
         parts = weight.split(list(self.config.widths[1:]), 1)
-        for cells, part, stride in zip(maps, parts, self.config.strides[1:], strict=True):
-            by_stride[stride] = by_stride.get(stride, 0) + _mixed(cells, part)
-        total = by_stride.pop(STRIDE)
-        for stride, cells in by_stride.items():
-            total = total + enlarged(cells, stride // STRIDE, total)
-        return total
+        first, *others = (
+            enlarged_to(_mixed(cells, part), stride // STRIDE, grid)
+            for cells, part, stride in zip(maps, parts, self.config.strides[1:], strict=True)
+        )
+        return sum(others, first)
 
     def _distances(self, embedded: Tensor) -> Tensor:
         """(batch, classes, rows, cols), smoothed, since one odd cell is no kind of ground."""

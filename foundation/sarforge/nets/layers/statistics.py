@@ -1,5 +1,7 @@
 """Local means and deviations of a log image. They have no weights, and trace at any image size."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -15,10 +17,25 @@ REACH = 48
 def blurred(maps: Tensor) -> Tensor:
     """By the binomial filter of five taps, which is a Gaussian of σ = 1 cell."""
     maps = F.pad(maps, (2, 2, 2, 2), mode="replicate")
+    if torch.compiler.is_compiling():  # one node in a graph, though on a CPU the sums are faster
+        taps, planes = maps.new_tensor([1, 4, 6, 4, 1]) / 16, maps.shape[1]
+        return F.conv2d(maps, taps.outer(taps).repeat(planes, 1, 1, 1), groups=planes)
     for axis in (2, 3):
         a, b, c, d, e = (maps.narrow(axis, at, maps.shape[axis] - 4) for at in range(5))
         maps = (a + e).add_(b + d, alpha=4).add_(c, alpha=6)
     return maps.div_(256)
+
+
+def enlarged_to(maps: Tensor, factor: int, shape: Sequence[int]) -> Tensor:
+    """`maps` interpolated by `factor`, and cut to `shape`, (rows, cols)."""
+    if factor > 1:
+        maps = F.interpolate(maps, scale_factor=factor, mode="bilinear")
+    if not torch.compiler.is_compiling():
+        return maps[..., : shape[0], : shape[1]]
+    # A traced slice has the lesser of two sides, and proving such sides equal takes minutes.
+    for axis, side in zip((2, 3), shape, strict=True):
+        maps = maps.index_select(axis, torch.arange(side, device=maps.device))
+    return maps
 
 
 def _halved(maps: Tensor) -> Tensor:
@@ -39,6 +56,5 @@ def local_statistics(image: Tensor) -> list[Tensor]:
             moments = blurred(_halved(moments) if scales else moments)
             mean, square = moments.chunk(2, 1)
             scales.append(torch.cat([mean, (square - mean**2).clamp_min(1e-4).sqrt()], 1))
-        second = F.interpolate(scales[1], scale_factor=2, mode="bilinear")
-        second = second[..., : image.shape[2], : image.shape[3]]
+        second = enlarged_to(scales[1], 2, image.shape[2:])
         return [torch.cat([image, scales[0], second], 1), *scales[2:]]
