@@ -1,6 +1,7 @@
 """Jobs on a two-node Ray cluster with a real S3 server, and the faults that they must survive."""
 
 import math
+import os
 import re
 import sys
 from contextlib import closing
@@ -12,6 +13,8 @@ from sarforge import storage
 from sarforge_platform.ray.spot import URL_VARIABLE
 from sarforge_platform.train.checkpoints import complete_steps
 from sarforge_platform.train.logs import read_metrics
+from support import readme
+from support.public import DINOV2, cached
 from support.ray_nodes import BIN, Nodes, finish, is_alive, wait_for
 from support.s3_proxy import S3Proxy, wait_until
 from support.shards import speckled_samples, write_shard_set
@@ -108,6 +111,38 @@ def test_the_general_recipe_trains_through_ray_job_submit(started, s3):
     finish(job)
     assert math.isfinite(read_metrics(f"{s3}/run")[-1]["loss/statistics"])
     assert sarforge.load(f"{s3}/run").network.strides == (4, 8, 16)
+
+
+def test_the_readmes_commands_lead_from_real_scenes_to_a_run_on_two_workers(
+    cluster, s3, real_data, cli, tmp_path, monkeypatch
+):
+    teacher = cached(DINOV2)
+    monkeypatch.chdir(readme.clone(tmp_path))
+    readme.add_users_data(tmp_path, real_data)
+    with (tmp_path / "more-scenes.tif").open("wb") as file:  # over the limit of Ray's upload
+        file.write(os.urandom(101 * 2**20))
+    *local, submit = readme.commands()
+    for program, *arguments in local:
+        outcome = cli(*readme.small(arguments))
+        assert program == "sarforge" and outcome.status == 0, outcome.stderr
+    assert list(tmp_path.glob("maps/**/*.tif"))
+    for name in storage.list_files("shards"):
+        if not name.startswith("taught/"):  # so that the cluster computes the teacher's maps
+            storage.write_bytes(f"{s3}/shards/{name}", storage.read_bytes(f"shards/{name}"))
+
+    submit = [word.replace("s3://bucket", s3) for word in submit]
+    recipe, out = submit.index("safe-distill"), submit[submit.index("--out") + 1]
+    assert cli("pretrain", *submit[recipe:], "--dry-run", "--json").json["workers"] == 8
+    submit[recipe] = "safe-distill-cpu"
+    job = cluster.run(
+        BIN / "ray", *submit[1:], *readme.TINY_TRAINING, "cluster={workers: 2, cpus_per_worker: 1}",
+        cwd=tmp_path, RAY_API_SERVER_ADDRESS=cluster.dashboard,
+    )  # fmt: skip
+    assert "safe-distill 4/4" in finish(job)
+    assert 0 < read_metrics(out)[-1]["loss/teacher"] < math.inf
+    model = sarforge.load(out)
+    assert [each.name for each in model.info.teachers] == [teacher]
+    assert set(model.info.data[-1].sensors) == {"sentinel1", "terrasarx"}
 
 
 def test_a_method_in_a_users_own_file_trains_through_ray_job_submit(started, s3):

@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from huggingface_hub.constants import HF_HOME
 
 from support.s3_proxy import wait_until
 
@@ -117,6 +118,7 @@ class Nodes:
         (folder / "ray_bootstrap_config.yaml").write_text("{}")
         self.environment = os.environ | {
             "HOME": str(folder),
+            "HF_HOME": HF_HOME,
             "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": secrets.token_hex(16),

@@ -24,6 +24,7 @@ CASES = {
     "fsdp": ("safe", "cluster.fsdp=true"),
     "fsdp multitask": ("merlin-multitask", "cluster.fsdp=true"),
     "sharded stem": ("public stem", "cluster={fsdp: true, activation_checkpointing: true}"),
+    "sharded teacher": ("safe-distill", "cluster={fsdp: true, activation_checkpointing: true}"),
     "sync kernels": ("public stem", "train.batch=7"),
 }
 

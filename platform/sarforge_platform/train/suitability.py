@@ -5,6 +5,7 @@ import math
 
 from sarforge_platform.stream.mix import sample_shapes
 from sarforge_platform.train.job import Job
+from sarforge_platform.train.taught import teacher_config
 
 # With fewer pixels in a pass, a GPU spends its time on launches and collectives.
 _FEWEST_PIXELS_FOR_A_GPU = 64 * 100**2
@@ -45,7 +46,7 @@ def warn_of_data(job: Job) -> None:
 
 def sensor_epochs(job: Job) -> dict[str, float]:
     """How often the run draws each sensor's samples, or those of its more often drawn part."""
-    drawn, epochs = job.steps * job.recipe.train.batch, dict.fromkeys(job.sensors, 0.0)
+    drawn, epochs = job.samples_drawn, dict.fromkeys(job.sensors, 0.0)
     for source in job.plan.sources:
         epochs[source.sensor] = max(epochs[source.sensor], source.share * drawn / source.samples)
     return epochs
@@ -53,10 +54,17 @@ def sensor_epochs(job: Job) -> dict[str, float]:
 
 def _repeat_warnings(job: Job) -> list[str]:
     repeated = {name: n for name, n in sensor_epochs(job).items() if round(n) > MOST_REPEATS}
+    if (teacher := teacher_config(job.recipe)) and not teacher.online:
+        share = sum(source.share for source in job.plan.sources if source.sensor not in job.looks)
+        if (repeats := share * job.samples_drawn / teacher.patches) > MOST_REPEATS:
+            return [
+                f"The run draws each of its stored patches {repeats:,.0f} times, and may learn "
+                "them by heart. Raise method.teacher.patches, or set method.teacher.online=true."
+            ]
     if not repeated:
         return []
     listed = ", ".join(f"'{name}' {epochs:,.0f} times" for name, epochs in repeated.items())
-    is_too_little = job.steps * job.recipe.train.batch > MOST_REPEATS * job.plan.samples
+    is_too_little = job.samples_drawn > MOST_REPEATS * job.plan.samples
     key = "data.weights" if job.recipe.data.weights else "data.max_repeats"
     fix = "shorten the run" if is_too_little else f"lower its share with {key}"
     return [
@@ -81,7 +89,7 @@ def plan_warnings(job: Job, on_gpus: bool) -> list[str]:
         )
     else:
         warnings += _repeat_warnings(job)
-    drawn, sources = job.steps * train.batch, job.plan.sources
+    drawn, sources = job.samples_drawn, job.plan.sources
     read = sum(min(s.samples, s.share * drawn / s.patches_per_tile) for s in sources)
     if job.plan.patches_per_tile > 1 and round(read) < job.plan.samples:
         key = "tile_coverage" if data.tile_coverage else "patches_per_tile"

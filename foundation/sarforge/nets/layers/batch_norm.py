@@ -1,5 +1,7 @@
 """Batch normalisation over the global batch, on any device."""
 
+from typing import Any
+
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -87,10 +89,11 @@ def use_global_batch_norm(module: nn.Module) -> list[str]:
 
 def use_local_batch_norm(module: nn.Module) -> None:
     """Make the global batch norms of maps in `module` ordinary ones, which wait for no worker."""
+    norm: Any
     for norm in module.modules():
-        if type(norm) is GlobalBatchNormAct:
+        if (kind := type(norm)) is GlobalBatchNormAct:
             from timm.layers import BatchNormAct2d
 
             norm.__class__ = BatchNormAct2d
-        elif type(norm) is GlobalBatchNorm:
+        elif kind is GlobalBatchNorm:
             norm.__class__ = nn.BatchNorm2d
