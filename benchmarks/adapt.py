@@ -20,6 +20,7 @@ import tempfile
 import time
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -133,10 +134,10 @@ def vehicles(model: str, data: Path, work: Path, seeds: list[int]) -> None:
 
 def chip_heads(model: str, data: Path, work: Path, seeds: list[int]) -> None:
     base = sarforge.load(model)
-    settings = {"shots": 20, "draws": 10, "per_class": 60, "controls": "none", "seed": seeds[0]}
+    settings: dict[str, Any] = {"shots": 20, "draws": 10, "per_class": 60, "controls": "none"}
     for name in ("mstar/soc", "aircraft", "chips/sentinel1_sm"):
         linear, auto = (
-            adapt(base, data / name, head=head, **settings).result.results[0]
+            adapt(base, data / name, head=head, seed=seeds[0], **settings).result.results[0]
             for head in ("linear", "auto")
         )
         gain, spread = paired_difference(auto, linear) or (0, 0)
