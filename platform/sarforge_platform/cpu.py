@@ -5,12 +5,15 @@ import math
 import os
 import platform
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
 SPIN_VARIABLES = {"GOMP_SPINCOUNT": "3000", "KMP_BLOCKTIME": "0"}
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 _MOST_TILE_THREADS = 16
+_CPU_SECONDS_BETWEEN_TRIMS = 20.0  # of each thread, which then needs its memory zeroed anew
+_trimmed_at = 0.0
 
 
 def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
@@ -50,8 +53,11 @@ def limit_spinning() -> None:
             os.environ.setdefault(name, value)
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(of_any_size: bool = False) -> None:
     """Make glibc keep up to 2 GiB of freed memory, which the kernel would zero anew at every step.
+
+    That holds for blocks of up to 32 MiB, or with `of_any_size` for a large tile's tensors too,
+    whose gaps `trim_memory` must then give back.
 
     This lasts as long as the process, so SARForge calls it only in processes of its own.
     """
@@ -59,3 +65,18 @@ def keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+        if of_any_size:
+            mallopt(_M_MMAP_MAX, 0)
+            mallopt(_M_ARENA_MAX, 1)  # a thread's own arena holds no block over 64 MiB
+
+
+def trim_memory() -> None:
+    """Give freed memory back to the system, unless that was done a moment ago.
+
+    Small blocks that outlive a tile split the freed ones, so a heap that is kept would slowly grow.
+    """
+    global _trimmed_at
+    if time.process_time() - _trimmed_at >= _CPU_SECONDS_BETWEEN_TRIMS * tile_threads():
+        _trimmed_at = time.process_time()
+        if platform.libc_ver()[0] == "glibc":
+            ctypes.CDLL(None).malloc_trim(0)

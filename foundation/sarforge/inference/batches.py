@@ -20,7 +20,8 @@ from sarforge.data.preprocess import Measured, measure, tops_phase_of
 from sarforge.io.image import SarImage, Window
 from sarforge.io.scene import Scene
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Arrays = dict[str, np.ndarray]
 GPU_BATCH_PIXELS = 2**21
 """Of all channels together. Several workers with a batch each fit in the memory of one GPU."""

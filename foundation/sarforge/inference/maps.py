@@ -22,7 +22,7 @@ saw them: oriented, conditioned, levelled and filled. Gives maps of the same row
 """
 BatchPredictor = Callable[[Sequence[np.ndarray]], list[Maps]]
 """A `Predictor` of several windows of one shape."""
-_WINDOW = 1024
+_WINDOW = 1536
 _EMPTY_SIDE = 64
 logger = logging.getLogger(__name__)
 

@@ -58,7 +58,7 @@ def embed_chips(
     model: FrozenModel, chips: Sequence[tuple[Scene, Measured, float]], join: Join = "mean"
 ) -> list[pa.Table]:
     """A row for each (scene, its pixels, its level). Chips of one shape share a batch."""
-    vectors = {}
+    vectors: dict[int, np.ndarray] = {}
     for count in {scene.shape[0] for scene, *_ in chips}:  # which may set a vector's length
         alike = {i: chip for i, chip in enumerate(chips) if chip[0].shape[0] == count}
         pixels = (measured.levelled(level) for _, measured, level in alike.values())

@@ -92,7 +92,7 @@ def despeckle(
     """Write the reflectivity of SLC scenes as GeoTIFF, or add it to a shard set as a layer."""
     from sarforge_platform.predict import layer, maps
 
-    keep_freed_memory()
+    keep_freed_memory(of_any_size=True)
     common = {"level": level, "local": local, "gpu": gpu, "workers_per_gpu": workers_per_gpu}
     options = _options(tile=tile, overlap=overlap, read=read, **common)
     if not any(map(layer.is_shard_set, sources)):
@@ -148,7 +148,7 @@ def predict(
     """Write a model's maps as GeoTIFF, its boxes as GeoJSON, or chips' classes as CSV."""
     from sarforge_platform.predict import maps
 
-    keep_freed_memory()
+    keep_freed_memory(of_any_size=True)
     options = _options(
         tile=tile,
         overlap=overlap,
@@ -198,7 +198,7 @@ def embed(
     """Write a vector for each chip, or for each tile of a scene, as Parquet."""
     from sarforge_platform.predict import embed as embedding
 
-    keep_freed_memory()
+    keep_freed_memory(of_any_size=True)
     options = _options(
         tile=tile,
         level=level,

@@ -18,7 +18,7 @@ from sarforge.io.image import Window
 from sarforge.models.adapted import Adapted
 from sarforge.outputs.embeddings import embed_chips, embed_scene, nothing_to_embed, tile_side
 from sarforge.outputs.staging import staged
-from sarforge_platform.cpu import tile_threads
+from sarforge_platform.cpu import tile_threads, trim_memory
 from sarforge_platform.predict.job import InferenceJob, InferOptions
 from sarforge_platform.predict.scenes import (
     InferenceSummary,
@@ -67,6 +67,7 @@ def _write(uri: str, tables: Iterable[pa.Table], job: InferenceJob) -> None:
     with staged(uri) as path, pq.ParquetWriter(path, schema) as writer:
         for group in chain([first], groups):
             writer.write_table(group)
+            trim_memory()
 
 
 def _read(uris: Iterable[str]) -> Iterator[pa.Table]:

@@ -18,7 +18,7 @@ from sarforge.io import ReadOptions
 from sarforge.models.checkpoint import WEIGHTS, read_info
 from sarforge.models.frozen import FrozenModel, Join, load
 from sarforge.models.registry.references import resolve
-from sarforge_platform.cpu import keep_freed_memory, tile_threads, usable_cores
+from sarforge_platform.cpu import keep_freed_memory, tile_threads, trim_memory, usable_cores
 from sarforge_platform.ray.cluster import capacity, connect
 from sarforge_platform.ray.map import mapper, workers_at_once
 
@@ -130,7 +130,8 @@ class InferenceJob(BaseModel, frozen=True):
 
 def _work(work: Callable[[Task], Result], is_local: bool, task: Task) -> Result:
     if not is_local:
-        keep_freed_memory()
+        keep_freed_memory(of_any_size=True)
+    trim_memory()
     try:
         return work(task)
     except torch.OutOfMemoryError:

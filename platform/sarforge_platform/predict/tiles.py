@@ -26,7 +26,7 @@ from sarforge.errors import SarforgeError
 from sarforge.inference.batches import Arrays, TileFunction, in_threads, map_tiles
 from sarforge.io import Scene
 from sarforge.io.image import Window
-from sarforge_platform.cpu import tile_threads
+from sarforge_platform.cpu import tile_threads, trim_memory
 from sarforge_platform.predict.job import InferenceJob
 from sarforge_platform.predict.scenes import (
     Failure,
@@ -90,11 +90,13 @@ def _load(folder: str, index: int) -> Arrays:
     return safetensors.numpy.load(storage.read_bytes(uri))
 
 
-def _counted(results: Results, total: int, is_shown: bool) -> Results:
+def _tended(results: Results, total: int, is_shown: bool) -> Results:
+    """The same results. Between them, progress is shown and memory is given back."""
     with progress("Tiles", total) if is_shown and total > 1 else nullcontext() as show:
         for done, result in enumerate(results, 1):
             if show:
                 show(done)
+            trim_memory()
             yield result
 
 
@@ -107,7 +109,7 @@ def _do(work: TileWork, job: InferenceJob, is_alone: bool, step: _Step) -> Infer
         windows = windows[slice(*step.tiles)] if step.tiles else windows
         function = work.function(job, scene, level)
         computed = map_tiles(scene, windows, function, job.device, tile_threads())
-        return _counted(computed, len(windows), is_alone)
+        return _tended(computed, len(windows), is_alone)
 
     def handle(item: Input, scene: Scene, level: Level) -> InferenceSummary:
         with closing(result for result in results_of(scene, level)) as results:
@@ -124,7 +126,7 @@ def _do(work: TileWork, job: InferenceJob, is_alone: bool, step: _Step) -> Infer
 
 
 def _count_tiles(work: TileWork, job: InferenceJob, task: SceneTask) -> _TileCounts:
-    """None for a product with a fault, which then stays whole, and is reported in its turn."""
+    """No counts for a product with a fault, which then stays whole, and is reported in its turn."""
     failed: list[Failure] = []
     with suppress(SarforgeError):
         scenes = scenes_of(task, job.options.read, failed)
@@ -176,9 +178,11 @@ def _run(work: TileWork, job: InferenceJob, tasks: Sequence[SceneTask]) -> list[
     is_cut = bool(cut)
     try:
         for (index, step), outcome in zip(steps, run("Tasks", steps, True), strict=True):
-            # A scene fails once, however many of its pieces do.
-            if not step.folder or (outcome.failed and cut.pop(step.folder, None)):
+            if not step.folder:
                 totals[index].add(outcome)
+            elif outcome.failed and step.folder in cut:  # once, however many of its pieces fail
+                totals[index].add(outcome)
+                del cut[step.folder]
         if last := list(cut.values()):
             for (index, _), outcome in zip(last, run("Joining", last, False), strict=True):
                 totals[index].add(outcome)
