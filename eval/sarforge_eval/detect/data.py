@@ -29,7 +29,6 @@ from sarforge_eval.datasets.source import (
 _PART_SIDE, _LEAST_PART_SIDE = 1024, 128
 _FEW_IMAGES = 3
 """Fewer images with targets than this are cut into parts, so that some can be held out."""
-_LUMA = (0.299, 0.587, 0.114)
 logger = logging.getLogger(__name__)
 
 
@@ -131,21 +130,6 @@ def _read(labelled: LabelledImage, options: BoxOptions) -> list[Sample]:
     return [Sample(scene.read(w), parts[w], centre) for w in full + [empty[i] for i in chosen]]
 
 
-def _in_grey(images: Sequence[SarImage]) -> list[SarImage]:
-    """Among grey pictures, one of three colours is a tinted copy, and has no polarisations."""
-
-    def is_colour(image: SarImage) -> bool:
-        return len(image.data) == 3 and image.data.dtype == np.uint8 and not image.polarisations
-
-    def grey(image: SarImage) -> SarImage:
-        luma = np.tensordot(_LUMA, image.data, 1).round().astype(np.uint8)[None]
-        return replace(image, data=luma, notes=(*image.notes, "A tinted picture is read as grey."))
-
-    if not any(len(image.data) == 1 for image in images):
-        return list(images)
-    return [grey(image) if is_colour(image) else image for image in images]
-
-
 def _parts(sample: Sample) -> list[Sample]:
     shape = sample.image.data.shape[1:]
     side = max(min(-(-max(shape) // 3), _PART_SIDE), _LEAST_PART_SIDE)
@@ -168,7 +152,7 @@ def load_boxes(options: BoxOptions, for_validation: bool = False) -> BoxSet:
         for done, labelled in enumerate(wanted, 1):
             found += [(labelled.split, sample) for sample in _read(labelled, options)]
             update(done)
-    images = prepared(_in_grey([sample.image for _, sample in found]), options)
+    images = prepared([sample.image for _, sample in found], options)
     splits: dict[str, list[Sample]] = {"train": [], "validation": [], "test": []}
     for (split, sample), image in zip(found, images, strict=True):
         scene = image if sample.scene is sample.image else sample.scene

@@ -69,7 +69,7 @@ class Trainer:
     """A short warm-up, a plateau and a linear decay. `averaged` is the outcome."""
 
     def __init__(self, network: Detector, config: Training, steps: int, finetune: bool) -> None:
-        self.network = network.eval().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.network = network.eval().to(memory_format=torch.channels_last)
         self.averaged = copy.deepcopy(network).requires_grad_(False)
         self.steps, self.done = steps, 0
         self.device = next(network.parameters()).device
@@ -81,8 +81,7 @@ class Trainer:
         kept = self.averaged if finetune else self.averaged.head
         states = zip(kept.state_dict().values(), trained.state_dict().values(), strict=True)
         self.pairs = [pair for pair in states if pair[0].is_floating_point()]
-        self.optimisers = _optimisers(network, config)
-        self.schedules = [LambdaLR(optimiser, self._rate_share) for optimiser in self.optimisers]
+        self.schedules = [LambdaLR(one, self._rate_share) for one in _optimisers(network, config)]
         self.uses = 1 if finetune else self._uses_of_a_mosaic(config.side)
         self.kept = deque[Example](maxlen=_KEPT_MOSAICS if self.uses > 1 else 1)
 
@@ -111,10 +110,11 @@ class Trainer:
         with self._precision():
             image, maps, boxes = self._example(mosaics)
             logits, corners = self.network.head(maps, image)
-        cells = (values.flatten(1).T for values in (logits[0], corners[0], cell_centres(logits)))
         targets, unsure = boxes[boxes.counted], boxes[~boxes.counted]
         loss = detection_loss(
-            *cells,
+            logits[0].flatten(1).T,
+            corners[0].flatten(1).T,
+            cell_centres(logits).flatten(1).T,
             boxes=logits.new_tensor(targets.corners),
             classes=torch.as_tensor(targets.classes, device=self.device),
             unsure=logits.new_tensor(unsure.corners),
@@ -130,8 +130,9 @@ class Trainer:
             )
         loss.backward()
         nn.utils.clip_grad_norm_(self.network.parameters(), _MAX_GRADIENT, foreach=True)
-        for part in (*self.optimisers, *self.schedules):
-            part.step()
+        for schedule in self.schedules:
+            schedule.optimizer.step()
+            schedule.step()
         self.done += 1
         share = 1 / max(1, _AVERAGED_SHARE * self.done)
         for mean, latest in self.pairs:

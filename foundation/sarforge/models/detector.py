@@ -1,7 +1,7 @@
 """A pretrained network under a detection head (see docs/detection.md)."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
@@ -14,6 +14,7 @@ from sarforge.inference.features import aligned_maps, tiled_pyramid
 from sarforge.io.boxes import Boxes
 from sarforge.io.image import SarImage
 from sarforge.models.adapted import Adapted, AdaptedConfig
+from sarforge.nets.base import Network
 from sarforge.nets.heads.boxes import MULTIPLE, STRIDE, BoxHead, head_stride
 from sarforge.nets.heads.dense import head_image
 
@@ -32,6 +33,21 @@ class DetectorConfig(AdaptedConfig):
     """The least score of a detection, unless the caller gives another."""
 
 
+class _HiddenMaps(Network):
+    """A backbone whose `pyramid` is made for linear probes, giving its `hidden_maps` instead."""
+
+    def __init__(self, backbone: Any) -> None:
+        super().__init__()
+        self.backbone, self.config = backbone, backbone.config
+        self.strides, self.multiple, self.tile = backbone.strides, backbone.multiple, backbone.tile
+
+    def first_centre(self, stride: int) -> float:
+        return self.backbone.first_centre(stride)
+
+    def pyramid(self, pixels: Tensor) -> list[Tensor]:
+        return self.backbone.hidden_maps(pixels)
+
+
 class Detector(Adapted):
     """Gives a score for each class and a box in every cell of 4×4 pixels.
 
@@ -46,6 +62,9 @@ class Detector(Adapted):
     def __init__(self, config: DetectorConfig) -> None:
         super().__init__(config)
         self.head = BoxHead(config.features, config.channels, config.class_count)
+        has_hidden = hasattr(self.backbone, "hidden_maps")
+        # In a tuple, so that the backbone's weights are not saved twice.
+        self._source = (_HiddenMaps(self.backbone) if has_hidden else self.backbone,)
 
     def reset_head(self, features: dict[int, int]) -> None:
         """Put an untrained head on the backbone, whose maps have these widths."""
@@ -54,7 +73,7 @@ class Detector(Adapted):
 
     def head_maps(self, pixels: Tensor) -> dict[int, Tensor]:
         """The backbone's maps by the head's stride. The sides are multiples of `MULTIPLE`."""
-        backbone, batch = self.backbone, self.backbone_input(pixels)
+        (backbone,), batch = self._source, self.backbone_input(pixels)
         strides = tuple(map(head_stride, backbone.strides))
         if backbone.tile < _UNTILED:
             maps = tiled_pyramid(backbone, batch, strides)

@@ -113,7 +113,9 @@ def test_the_probe_pairs_its_controls_and_reaches_the_report(cli, tmp_path):
     assert "false alarm" in page and "2 images" in page
 
 
-@pytest.mark.parametrize(("network", "finetune"), [(CONVNET, False), (PYRAMID_VIT, True)])
+@pytest.mark.parametrize(
+    ("network", "finetune"), [(CONVNET, False), (PYRAMID_VIT, True), ({"name": "joint-vit"}, True)]
+)
 def test_only_fine_tuning_changes_the_backbone(tmp_path, network, finetune):
     base, data = tiny_model(network), write_seas(tmp_path, 3)
     done = adapt(base, data, finetune=finetune, training=BRIEF, controls="none")

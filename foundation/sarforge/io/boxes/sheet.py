@@ -98,11 +98,9 @@ class Sheet:
             is_far = not mark.is_outline and np.abs(box - inside).max() > _OVERSHOOT
             if is_far or (inside[2:] <= inside[:2]).any():
                 fault = f"leaves {image}, which is {cols} wide and {rows} high"
-                raise DataError(
-                    "{}: the box from column {:g}, row {:g} to column {:g}, row {:g} {}.".format(
-                        mark.place(), *box, fault if (box[2:] > box[:2]).all() else "has no area"
-                    )
-                )
+                fault = fault if (box[2:] > box[:2]).all() else "has no area"
+                span = "from column {:g}, row {:g} to column {:g}, row {:g}".format(*box)
+                raise DataError(f"{mark.place()}: the box {span} {fault}.")
         return Boxes.of(
             corners.clip(0, limits),
             [indices[fold(mark.name)] for mark in self.marks],
