@@ -28,11 +28,12 @@ _SHORT = ["train.steps=800", "method.teacher.patches=2400"]
 _LARGE = "method.network={stem: [24, 64, 128, 192], stem_depth: [1, 2], depth: 2}"
 _FURTHER = ["train.steps=400", "method.teacher.patches=1000", "optimiser.learning_rate=1e-3"]
 PARTS = {
-    "no-channel-statistics": {"maps": {"sigmas": []}},
-    "no-predicted-statistics": {"maps": {"predicted": False}},
+    "no-channel-means": {"maps": {"scales": 0}},
+    "no-predicted-statistics": {"maps": {"predicted": 0}},
     "no-like-cells": {"maps": {"reach": 0}},
     "no-layout": {"layout": 0.0},
     "no-texture": {"texture": 0.0},
+    "no-surround": {"surround": 0.0},
     "one-orientation": {"orientations": 1},
 }
 """Settings that play no part in training, so these runs take the first seed's weights."""

@@ -7,7 +7,7 @@ from sarforge.nets import build_network
 from sarforge.nets.embedding.orientations import turned
 from sarforge.nets.embedding.ratios import channel_ratios
 from sarforge.nets.embedding.whitening import Whitening, update_together
-from sarforge.nets.layers.readout import channel_statistics, mixtures
+from sarforge.nets.layers.readout import channel_means, mixtures
 from sarforge.signal.scaling import LogScaling
 
 TINY = {"stem": [4, 8, 8, 8], "heads": 2, "decoder": [8, 8], "taught": 8, "neck": [16, 8]}
@@ -76,11 +76,22 @@ def test_ratios_have_unit_length_at_6_db_and_tell_the_direction_of_a_change():
     torch.testing.assert_close(channel_ratios(image, LogScaling()), expected)
 
 
-def test_channel_statistics_are_the_mean_and_deviation_of_each_channel():
-    torch.manual_seed(0)
-    image = torch.randn(1, 2, 256, 256) * torch.tensor([1.0, 0.25])[:, None, None] + 3
-    found = channel_statistics(image, (8.0,))[0, :, 32, 32]
-    torch.testing.assert_close(found, torch.tensor([3, 3, 1, 0.25]), rtol=0.03, atol=0)
+def test_channel_means_are_gaussian_filters_from_1_to_24_pixels():
+    image = torch.zeros(1, 2, 256, 256)
+    image[0, 0, 128:132, 128:132] = 1
+    finest, *_, widest = channel_means(image, 12)
+    assert finest[0, 0, 32, 32] > 0.99 and not widest[0, 1].any()
+    assert widest[0, 0, 32, 32] == pytest.approx(16 / (2 * math.pi * 24**2), rel=0.01)
+
+
+def test_the_surround_shows_bright_parts_beyond_the_window_and_not_the_size_of_the_chip():
+    def length(pixels):
+        return float(network().embed(pixels)[0, -8 - 256 : -8].norm())
+
+    clutter = speckle(1, 1, 64, 64)
+    winged = clutter.clone()
+    winged[..., 28:36, :] *= 10
+    assert length(winged) > 1 and length(clutter) < 0.2 and length(winged[..., 16:48, 16:48]) < 0.3
 
 
 def test_mixtures_keep_the_distances_between_leading_components():

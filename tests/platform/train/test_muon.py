@@ -18,12 +18,12 @@ def test_orthogonalising_keeps_the_singular_vectors_and_evens_out_their_values(s
 def test_muon_moves_hidden_matrices_and_leaves_the_rest_to_adamw():
     def steps(muon_rate):
         torch.manual_seed(0)
-        layers = nn.Sequential(nn.Linear(4, 96), nn.Linear(96, 16))
+        layers = nn.Sequential(nn.Linear(16, 96), nn.ReLU(), nn.Linear(96, 16))
         before, optimiser = (
             [p.clone() for p in layers.parameters()],
             build_optimiser(layers, muon_rate),
         )
-        layers(torch.randn(32, 4)).sin().sum().backward()
+        layers(torch.randn(64, 16)).sin().sum().backward()
         optimiser.step()
         return [
             (after - one).detach() for after, one in zip(layers.parameters(), before, strict=True)
@@ -37,4 +37,4 @@ def test_muon_moves_hidden_matrices_and_leaves_the_rest_to_adamw():
         True,
     ]
     assert (adamw[2] * muon[2]).sum() > 0
-    assert muon[2].square().mean().sqrt() == pytest.approx(0.2 * 1e-3, rel=0.4)
+    assert torch.linalg.matrix_norm(muon[2], 2) == pytest.approx(0.2 * 1e-3 * 96**0.5, rel=0.3)

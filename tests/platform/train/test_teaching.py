@@ -142,7 +142,7 @@ def test_the_student_learns_the_teachers_map(recipe, data, tmp_path):
     longer = recipe(
         "train={steps: 80, batch: 8, log_every: 10, checkpoint_every: null}",
         "method={lambda_contrast: 0, lambda_statistics: 0}",
-        "optimiser.learning_rate=1e-2",
+        "method.network={stem: [8, 16, 32, 16], decoder: [32, 8]}",
     )
     pretrain(longer, data, tmp_path / "run", records.append)
     assert records[-1]["loss/teacher"] < 0.75 * records[0]["loss/teacher"]

@@ -16,6 +16,7 @@ from sarforge.nets.embedding.layout import Layout, max_pooled
 from sarforge.nets.embedding.neck import centre_rectangle, centre_square
 from sarforge.nets.embedding.orientations import mean_over_orientations
 from sarforge.nets.embedding.ratios import channel_ratios
+from sarforge.nets.embedding.surround import surround
 from sarforge.nets.embedding.whitening import Whitening, update_together
 from sarforge.nets.layers.context import fading_attention_bias
 from sarforge.nets.layers.readout import MapsConfig, feature_maps
@@ -51,6 +52,8 @@ class JointVitConfig(NetworkConfig):
     """Length of the embedding's part for where things lie. The learned part has length 1."""
     texture: float = Field(1.5, ge=0, le=100)
     """Length of its part for texture, the mean of the stem's maps over the whole image."""
+    surround: float = Field(1.5, ge=0, le=100)
+    """Length of its part for bright structure around the window, where there is any."""
     ratios: float = Field(1.0, ge=0, le=100)
     """Length of its part for the ratios between channels, where these are about 6 dB."""
     orientations: Literal[1, 8] = 8
@@ -156,13 +159,20 @@ class JointVit(Network):
         image = self.config.scaling(pixels)
         return torch.cat([image] * -(-SLOTS // image.shape[1]), 1)[:, :SLOTS]
 
-    def _stem(self, image: Tensor) -> list[Tensor]:
+    def _entered(self, image: Tensor) -> Tensor:
+        """The stride-2 map of four channels of about unit spread."""
         mean = image.mean(1, keepdim=True)
-        planes = 8 * torch.cat([mean - 1 / 3, (image - mean)[:, 1:]], 1)
-        cells, maps = self.entry(planes.contiguous(memory_format=torch.channels_last)), []
+        planes = torch.cat([mean, (image - mean)[:, 1:]], 1)
+        return self.entry(planes.contiguous(memory_format=torch.channels_last))
+
+    def _stem(self, image: Tensor) -> list[Tensor]:
+        cells, maps = self._entered(_standardised(image)), []
         for stage in self.stages:
             maps.append(cells := stage(cells))
         return maps
+
+    def _finest_map(self, grey: Tensor) -> Tensor:
+        return self.stages[0](self._entered(grey.expand(-1, SLOTS, -1, -1)))
 
     def encode(
         self, image: Tensor, rng: SampleRng | None = None, token_drop: float = 0.0
@@ -190,7 +200,7 @@ class JointVit(Network):
         image = self.log_image(pixels)
         taught, statistics = self.decode(self.encode(image))
         unseen = statistics[:, STATISTICS // 2 :]
-        return feature_maps(self.config.maps, 8 * (image - 1 / 3), taught, unseen)
+        return feature_maps(self.config.maps, _standardised(image), taught, unseen)
 
     def hidden_maps(self, pixels: Tensor) -> list[Tensor]:
         """The encoder's own maps at `strides`, for a deep head with many labels to learn from."""
@@ -218,14 +228,19 @@ class JointVit(Network):
         is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
         if is_traced or image.shape != window.shape:
             rows, cols = ((s + self.multiple - 1) // self.multiple for s in image.shape[2:])
-            image = centre_rectangle(image, rows * self.multiple, cols * self.multiple)
-            parts[2:] = mean(lambda view: [_texture(self._stem(view))], image)
+            whole = centre_rectangle(image, rows * self.multiple, cols * self.multiple)
+            parts[2:] = mean(lambda view: [_texture(self._stem(view))], whole)
         units = [F.normalize(w(part)) for w, part in zip(self._whitenings(), parts, strict=True)]
-        units.append(channel_ratios(image, config.scaling).to(units[0].dtype))
-        lengths = (1.0, config.layout, config.texture, config.ratios)
-        return torch.cat(
-            [length * u for length, u in zip(lengths, units, strict=True) if length], 1
-        )
+        units.append(surround(_standardised(image), config.window, self._finest_map))
+        units.append(channel_ratios(image, config.scaling))
+        lengths = (1.0, config.layout, config.texture, config.surround, config.ratios)
+        pairs = zip(lengths, units, strict=True)
+        return torch.cat([length * unit.float() for length, unit in pairs if length], 1)
+
+
+def _standardised(image: Tensor) -> Tensor:
+    """A log image with 0 at about the level, and a spread of about 1."""
+    return 8 * (image - 1 / 3)
 
 
 def _texture(stem: list[Tensor]) -> Tensor:

@@ -1,27 +1,30 @@
 """The feature maps that a `JointVit` offers, made from what its decoder predicts. No weights."""
 
 import math
+from typing import Self
 
 import torch
 import torch.nn.functional as F
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
 from sarforge.core.precision import without_autocast
 from sarforge.core.settings import Settings
 from sarforge.nets.layers.context import gaussian_mean, mean_of_like_cells
 
-_GUIDE_COMPONENTS = 16
+_WIDEST_SIGMA = 24
+_GUIDE_COMPONENTS, _GUIDE_GAINS = 16, (0.35, 2.8)
+"""Cells are alike by the teacher's leading components and by brightness, with these weights."""
 
 
 class MapsConfig(Settings):
     """A probe standardises each feature, so a group's weight in it is its number of features."""
 
-    sigmas: tuple[PositiveFloat, ...] = (0.3, 0.6, 1.0, 2.0, 4.0)
-    """In cells of 4 pixels. For each, every channel has a mean and a deviation."""
-    predicted: bool = True
-    """Whether the stride-4 map also holds the statistics that are predicted of another look."""
-    taught: PositiveInt = 16
+    scales: NonNegativeInt = 12
+    """Gaussian means of each channel at stride 4, with σ from 1 to 24 pixels in equal ratios."""
+    predicted: NonNegativeInt = 8
+    """Further features at stride 4: mixtures of the statistics predicted of another look."""
+    taught: PositiveInt = 32
     """Features at stride 8, which are mixtures of the teacher's components."""
     pooled: PositiveInt = 40
     """Features at stride 16: such mixtures, averaged over nearby cells of the same kind."""
@@ -30,16 +33,18 @@ class MapsConfig(Settings):
     tolerance: PositiveFloat = 0.1
     """The squared difference between two cells at which their weight falls by a factor of e."""
 
+    @model_validator(mode="after")
+    def _has_a_fine_map(self) -> Self:
+        if not self.scales + self.predicted:
+            raise ValueError("scales and predicted are both 0, which leaves no map at stride 4.")
+        return self
 
-def channel_statistics(image: Tensor, sigmas: tuple[float, ...]) -> Tensor:
-    """(batch, 2 × sigmas × channels, rows / 4, cols / 4): Gaussian means and deviations."""
-    with without_autocast(image.device):  # a variance is a small difference
-        moments = torch.cat([F.avg_pool2d(image**power, 4) for power in (1, 2)], 1)
-        layers = []
-        for sigma in sigmas:
-            mean, square = gaussian_mean(moments, sigma).chunk(2, 1)
-            layers += [mean, (square - mean**2).clamp_min(1e-6).sqrt()]
-        return torch.cat(layers, 1)
+
+def channel_means(image: Tensor, scales: int) -> list[Tensor]:
+    """A (batch, channels, rows / 4, cols / 4) Gaussian mean for each scale, the finest first."""
+    cells, ratio = F.avg_pool2d(image, 4), _WIDEST_SIGMA ** (1 / max(scales - 1, 1))
+    with without_autocast(image.device):
+        return [gaussian_mean(cells, ratio**index / 4) for index in range(scales)]
 
 
 def mixtures(components: Tensor, count: int) -> Tensor:
@@ -58,12 +63,12 @@ def feature_maps(
     config: MapsConfig, image: Tensor, taught: Tensor, predicted: Tensor
 ) -> list[Tensor]:
     """Maps at strides 4, 8 and 16, from a log image of about unit spread and the decoder's maps."""
-    fine = [channel_statistics(image, config.sigmas)] if config.sigmas else []
-    fine += [predicted.float()] if config.predicted or not fine else []
+    fine = channel_means(image, config.scales)
+    fine += [mixtures(predicted, config.predicted).float()] if config.predicted else []
     coarse = F.avg_pool2d(taught, 2).float()
     pooled = mixtures(coarse, config.pooled).float()
     if config.reach:
-        brightness = F.avg_pool2d(image, 16)
-        guide = torch.cat([coarse[:, :_GUIDE_COMPONENTS] / 2, math.sqrt(8) * brightness], 1)
+        parts = coarse[:, :_GUIDE_COMPONENTS], F.avg_pool2d(image, 16)
+        guide = torch.cat([gain * part for gain, part in zip(_GUIDE_GAINS, parts, strict=True)], 1)
         pooled = mean_of_like_cells(pooled, guide, config.reach / 16, config.tolerance)
     return [torch.cat(fine, 1), mixtures(taught, config.taught).float(), pooled]
