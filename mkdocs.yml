@@ -3,6 +3,10 @@ site_name: SARForge
 site_description: Self-supervised pretraining for synthetic aperture radar
 use_directory_urls: false  # so that site/index.html also opens without a server
 strict: true
+hooks: [docs/command_reference.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -17,6 +21,7 @@ nav:
   - Use a model:
       - Registry and export: models.md
       - Fitting a head: adapt.md
+      - Finding ships and other targets: detection.md
       - Maps and embeddings: inference.md
       - Your own PyTorch code: pytorch.md
       - Levels, channels and nodata: levels.md
@@ -27,8 +32,9 @@ nav:
       - Ingest and shards: data.md
       - The simulator: simulator.md
       - Training: training.md
+      - "Features: safe-distill": features.md
+      - "Despeckling: MERLIN": merlin.md
       - SAFE: safe.md
-      - MERLIN: merlin.md
       - Land cover and the quadtree: segmentation.md
       - A method of your own: extending.md
       - Sweeps: sweeps.md
@@ -38,10 +44,13 @@ nav:
       - Accuracy: benchmarks.md
       - The papers: reproductions.md
       - Speed: speed.md
+      - The data: datasets.md
   - Reference:
+      - Commands: commands.md
       - Troubleshooting: troubleshooting.md
       - Glossary: glossary.md
       - Architecture: architecture.md
+      - Changelog: changelog.md
       - Python API:
           - What is public: api/index.md
           - Images: api/images.md

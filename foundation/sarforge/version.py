@@ -1,3 +1,3 @@
 """The release number, recorded in everything SARForge writes."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
