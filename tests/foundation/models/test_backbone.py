@@ -15,6 +15,7 @@ from sarforge.io.image import SarImage
 from sarforge.models.checkpoint import TrainingData
 from sarforge.nets import NETWORKS
 from support.models import CONVNET, PYRAMID_VIT, tiny_model
+from support.network_samples import CONFIGS
 from support.shards import speckled_samples, write_shard_set
 
 VIT = {"name": "vit", "width": 16, "depth": 1, "heads": 2, "patch": 4, "image": 16}
@@ -28,6 +29,7 @@ CASES = {
     "convnet": CONVNET | {"neck": [8, 4], "whitening": 0.1},
     "convnet of 3 channels": CONVNET | {"channels": 3},
     "timm": {"name": "timm", "model": "test_efficientnet"},
+    **{n: CONFIGS[n] for n in ("joint-vit", "public-vit", "adapted-pixels", "adapted-boxes")},
     "unet": {"name": "unet", "width": 3, "levels": 2},
     "despeckler": {"name": "despeckler", "width": 3, "levels": 2},
     "despeckler of amplitude": {
