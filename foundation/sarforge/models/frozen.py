@@ -36,7 +36,7 @@ Join = Literal["mean", "concat"]
 _PIXELS_PER_BATCH = 2**19
 _EMBEDDING_OPTIONS = {
     "pyramid-vit": ("extent", "layout", "texture", "orientations"),
-    "joint-vit": ("layout", "texture", "ratios", "orientations"),
+    "joint-vit": ("layout", "texture", "ratios", "surround", "orientations"),
 }
 
 
@@ -110,7 +110,7 @@ class FrozenModel:
 
         A pyramid-vit has `extent`, `layout` and `texture`, which are the lengths of those parts,
         and `orientations`. `extent=0` makes it blind to the size of a chip. A joint-vit has
-        `ratios` in its place.
+        `ratios` and `surround` in its place.
         """
         if not options:
             return self
