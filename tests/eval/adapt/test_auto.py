@@ -212,3 +212,16 @@ def test_the_traced_statistics_are_the_same(monkeypatch):
     expected = local_statistics(image)
     monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
     torch.testing.assert_close(local_statistics(image), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("distances", "winner"), [((0.5, 2.0), 0), ((1.5, 2.0), 1)])
+@torch.no_grad()
+def test_the_fallback_answers_only_for_ground_that_is_far_from_every_class(distances, winner):
+    sizes = {"strides": (1, 4), "widths": (1, 1), "class_count": 2, "dimensions": 1}
+    head = PixelHead(PixelHeadConfig(hidden=1, fallback=True, **sizes))
+    head.first.bias.copy_(torch.tensor([9, 0, 0, 0, 9]))
+    head.whitening.weight.zero_()
+    head.whitening.bias.copy_(torch.tensor(distances))
+    probabilities, unfamiliar = head([torch.zeros(1, 1, 8, 8), torch.zeros(1, 1, 2, 2)])
+    assert probabilities[0, winner].min() > 0.99
+    np.testing.assert_allclose(unfamiliar, distances[winner], atol=1e-3)

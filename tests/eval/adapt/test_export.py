@@ -40,9 +40,10 @@ def test_maps(tmp_path, network, settings, share):
 
 
 def test_the_default_head_with_hidden_units_and_its_unfamiliar_layer(tmp_path, monkeypatch):
-    monkeypatch.setattr(choice, "CANDIDATES", choice.CANDIDATES[-1:])
+    monkeypatch.setattr(choice, "CANDIDATES", choice.CANDIDATES[:1] + choice.CANDIDATES[-1:])
+    monkeypatch.setattr(choice, "best_trial", lambda trials: trials[-1])
     model = adapt(model_of(CONVNET), write_scenes(tmp_path, count=1), controls="none").model
-    assert model.network.head.config.hidden
+    assert model.network.head.config.hidden and model.network.head.config.fallback
     export = export_onnx(model, tmp_path / "m.onnx")
     assert export.input == ["batch", 1, "rows", "cols"]
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx", providers=["CPUExecutionProvider"])

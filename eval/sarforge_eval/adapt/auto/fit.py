@@ -16,6 +16,7 @@ from sarforge.nets.layers import statistics
 from sarforge_eval.adapt.auto import choice
 from sarforge_eval.adapt.auto.familiar import fit_familiar
 from sarforge_eval.adapt.auto.folds import assign_folds
+from sarforge_eval.adapt.auto.regression import Layers
 from sarforge_eval.adapt.auto.samples import draw_samples
 from sarforge_eval.datasets.scenes import Region
 
@@ -42,6 +43,12 @@ class AutoHead:
         return found.cpu().numpy(), unfamiliar[0, 0].cpu().numpy()
 
 
+def _fitted(problem: choice.Problem, candidate: choice.Candidate, prior: float) -> Layers:
+    layers = problem.inputs.folded(problem.fit(candidate))
+    layers.bias[: problem.classes or 1] += problem.shift(prior)
+    return layers
+
+
 def fit_auto(
     backbone: Network | None,
     regions: Sequence[Region],
@@ -62,14 +69,18 @@ def fit_auto(
         best = choice.best_trial(trials)
         candidate, prior = best.candidate, best.prior
 
-    layers = problem.inputs.folded(problem.fit(candidate))
-    layers.bias[: classes or 1] += problem.shift(prior)
+    fits = [_fitted(problem, candidate, prior)]
+    if trials and candidate.penalty:
+        # Cross-validation vouches for the features only on ground like the labelled.
+        plain = choice.best_trial([trial for trial in trials if not trial.candidate.penalty])
+        fits.append(_fitted(problem, plain.candidate, plain.prior))
     familiar = fit_familiar(problem, folds, widths[0])
     config = PixelHeadConfig(
         strides=pixel_strides(backbone),
         widths=widths,
         class_count=classes,
         hidden=candidate.hidden,
+        fallback=len(fits) > 1,
         dimensions=len(familiar.embedding[0]),
     )
     with torch.random.fork_rng(devices=[]):
@@ -78,9 +89,9 @@ def fit_auto(
     bounds += _HEADROOM * torch.tensor([-1.0 if bounds[0] < 0 else 0.0, 1.0])
     head.load_state_dict(
         {
-            "first.weight": layers.weight,
-            "first.bias": layers.bias,
-            "second": layers.second,
+            "first.weight": torch.cat([layers.weight for layers in fits]),
+            "first.bias": torch.cat([layers.bias for layers in fits]),
+            "second": fits[0].second,
             "embedding.weight": familiar.embedding[0],
             "embedding.bias": familiar.embedding[1],
             "whitening.weight": familiar.whitening[0][..., None, None],

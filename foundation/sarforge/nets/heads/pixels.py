@@ -16,6 +16,8 @@ from sarforge.nets.layers.statistics import blurred, enlarged_to
 
 _FARTHEST = 3.0
 _SHARPNESS = 4.0
+_HANDOVER = (0.8, 1.2)
+"""The distances between which the fallback takes over."""
 
 
 def log_height(height_m: Tensor) -> Tensor:
@@ -36,6 +38,8 @@ class PixelHeadConfig(Settings):
     """Hidden units. Without any, the head is linear."""
     dimensions: PositiveInt
     """Of the space in which ground is compared with the labelled ground."""
+    fallback: bool = False
+    """True if a second linear head answers for ground that is far from every class."""
 
 
 class PixelHead(nn.Module):
@@ -51,7 +55,8 @@ class PixelHead(nn.Module):
     def __init__(self, config: PixelHeadConfig) -> None:
         super().__init__()
         self.config, outputs = config, config.class_count or 1
-        self.first = nn.Linear(sum(config.widths), outputs + config.hidden)
+        self._rows = outputs + config.hidden + outputs * config.fallback
+        self.first = nn.Linear(sum(config.widths), self._rows)
         self.second = nn.Parameter(torch.zeros(outputs, config.hidden))
         self.embedding = nn.Linear(sum(config.widths[1:]), config.dimensions)
         self.whitening = nn.Conv2d(config.dimensions, outputs * config.dimensions, 1)
@@ -68,12 +73,17 @@ class PixelHead(nn.Module):
         weight = torch.cat([self.first.weight[:, width:], self.embedding.weight])
         bias = torch.cat([self.first.bias, self.embedding.bias])
         cells = self._projected(coarse, weight, shape := fine.shape[2:]) + bias[:, None, None]
-        cells, embedded = cells.split([outputs + config.hidden, config.dimensions], 1)
+        cells, embedded = cells.split([self._rows, config.dimensions], 1)
 
         values = _mixed(fine, self.first.weight[:, :width]) + enlarged_to(cells, STRIDE, shape)
-        if config.hidden:
-            values = values[:, :outputs] + _mixed(values[:, outputs:].relu(), self.second)
         distances = enlarged_to(self._distances(embedded), STRIDE, shape)
+        rows, values = values, values[:, :outputs]
+        if config.hidden:
+            values = values + _mixed(rows[:, outputs : outputs + config.hidden].relu(), self.second)
+        if config.fallback:
+            start, end = _HANDOVER
+            share = ((distances.amin(1, keepdim=True) - start) / (end - start)).clamp(0, 1)
+            values = values + share * (rows[:, -outputs:] - values)
         if not config.class_count:
             values = values.clamp(self.bounds[0], self.bounds[1])
             return values.sign() * values.abs().expm1(), distances
