@@ -7,10 +7,11 @@ from collections import deque
 import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
-from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.flop_counter import FlopCounterMode
 
+from sarforge.core.muon import MuonAdamW
+from sarforge.core.precision import uses_bfloat16
 from sarforge.core.settings import Settings
 from sarforge.errors import TrainingError
 from sarforge.io.boxes import Boxes
@@ -19,7 +20,6 @@ from sarforge.models.detector import Detector
 from sarforge.nets.heads.boxes import MULTIPLE, cell_centres
 from sarforge.nets.heads.dense import head_image
 from sarforge_eval.detect.mosaic import Mosaics
-from sarforge_eval.detect.muon import Muon
 
 _WARM_UP_SHARE, _DECAY_SHARE = 0.05, 0.6
 _AVERAGED_SHARE = 0.04
@@ -44,25 +44,20 @@ class Training(Settings):
     """By default they follow from the number of labelled targets."""
 
 
-def has_bfloat16(device: torch.device) -> bool:
-    """True if the device has instructions for bfloat16, and so computes faster in it."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
-
-
-def _optimisers(network: Detector, config: Training) -> list[Optimizer]:
+def _optimiser(network: Detector, config: Training) -> MuonAdamW:
     """Muon for the head's hidden convolutions, and AdamW for whatever else is trained."""
     head, rate = network.head, config.learning_rate
     outputs = {head.scores.weight, head.reach.weight}
     hidden = {w: None for w in head.parameters() if w.ndim > 1 and w not in outputs}
     pretrained = [w for w in network.backbone.parameters() if w.requires_grad]
-    groups = [
-        {"params": [w for w in head.parameters() if w not in hidden], "lr": rate},
-        {"params": pretrained, "lr": rate * config.pretrained_rate},
-    ]
-    adam = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0, fused=True)
-    return [Muon(list(hidden), rate, _WEIGHT_DECAY), adam]
+    adamw = {"betas": (0.9, 0.99), "weight_decay": 0}
+    return MuonAdamW(
+        [
+            {"params": list(hidden), "lr": rate, "weight_decay": _WEIGHT_DECAY, "muon": True},
+            {"params": [w for w in head.parameters() if w not in hidden], "lr": rate, **adamw},
+            {"params": pretrained, "lr": rate * config.pretrained_rate, **adamw},
+        ]
+    )
 
 
 class Trainer:
@@ -81,7 +76,7 @@ class Trainer:
         kept = self.averaged if finetune else self.averaged.head
         states = zip(kept.state_dict().values(), trained.state_dict().values(), strict=True)
         self.pairs = [pair for pair in states if pair[0].is_floating_point()]
-        self.schedules = [LambdaLR(one, self._rate_share) for one in _optimisers(network, config)]
+        self.schedule = LambdaLR(_optimiser(network, config), self._rate_share)
         self.uses = 1 if finetune else self._uses_of_a_mosaic(config.side)
         self.kept = deque[Example](maxlen=_KEPT_MOSAICS if self.uses > 1 else 1)
 
@@ -96,7 +91,9 @@ class Trainer:
         return max(1, math.ceil(counter.get_total_flops() / side**2 / _FLOPS_PER_PIXEL))
 
     def _precision(self) -> torch.autocast:
-        return torch.autocast(self.device.type, torch.bfloat16, has_bfloat16(self.device))
+        return torch.autocast(
+            self.device.type, torch.bfloat16, uses_bfloat16("fastest", self.device)
+        )
 
     def _example(self, mosaics: Mosaics) -> Example:
         if self.done % self.uses:
@@ -130,9 +127,8 @@ class Trainer:
             )
         loss.backward()
         nn.utils.clip_grad_norm_(self.network.parameters(), _MAX_GRADIENT, foreach=True)
-        for schedule in self.schedules:
-            schedule.optimizer.step()
-            schedule.step()
+        self.schedule.optimizer.step()
+        self.schedule.step()
         self.done += 1
         share = 1 / max(1, _AVERAGED_SHARE * self.done)
         for mean, latest in self.pairs:

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from sarforge.core.muon import MuonAdamW, suits_muon
 from sarforge.methods.base import Method
 from sarforge_platform.recipe import OptimiserConfig
-from sarforge_platform.train.muon import MuonAdamW, suits_muon
 
 _MAX_SQRT_FACTOR = 8.0
+_MUON_ITERATIONS = 4
 
 
 def build_optimiser(
@@ -33,7 +34,9 @@ def build_optimiser(
         {"params": own, "rate_factor": factor, "decays": decays, "weight_decay": 0.0, "muon": muon}
         for (factor, decays, muon), own in members.items()
     ]
-    return MuonAdamW(groups, bfloat16) if muon_rate else torch.optim.AdamW(groups, fused=True)
+    if muon_rate:
+        return MuonAdamW(groups, bfloat16, _MUON_ITERATIONS)
+    return torch.optim.AdamW(groups, fused=True)
 
 
 def _cosine(first: float, last: float, share: float) -> float:

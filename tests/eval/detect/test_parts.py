@@ -5,6 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
+from sarforge.core.muon import orthogonalised
 from sarforge.io.boxes import Boxes
 from sarforge.io.image import SarImage
 from sarforge.losses.boxes import detection_loss
@@ -12,7 +13,6 @@ from sarforge.nets.heads.boxes import cell_centres
 from sarforge_eval.detect.cfar import tuned_cfar
 from sarforge_eval.detect.data import BoxOptions, Sample, load_boxes
 from sarforge_eval.detect.mosaic import Mosaics
-from sarforge_eval.detect.muon import orthogonalised
 from sarforge_eval.detect.scoring import match
 from support.boxes import sea, write, write_picture, write_seas, yolo
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch import nn
 
-from sarforge_platform.train.muon import orthogonalised
+from sarforge.core.muon import orthogonalised
 from sarforge_platform.train.optimiser import build_optimiser
 
 
