@@ -39,8 +39,8 @@ def run_on_ray_data(
     rows = ray.data.from_items(
         [{"id": i} for i in range(len(parts))], override_num_blocks=len(parts)
     )
-    results = rows.map(
-        _Worker,  # type: ignore[arg-type]
+    results: Any = rows.map(
+        _Worker,
         fn_constructor_args=([ray.put((work, function, parts))], on_gpus),
         compute=ray.data.ActorPoolStrategy(
             min_size=1, max_size=most, max_tasks_in_flight_per_actor=1

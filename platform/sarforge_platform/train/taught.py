@@ -39,7 +39,8 @@ def teacher_config(recipe: Recipe) -> TeacherConfig | None:
 def map_shape(recipe: Recipe) -> tuple[int, int, int]:
     """(components, rows, cols) of the teacher's map of a patch."""
     assert isinstance(recipe.method, SafeDistillConfig)
-    return recipe.method.network.taught, *(recipe.data.patch // STRIDE,) * 2
+    cells = recipe.data.patch // STRIDE
+    return recipe.method.network.taught, cells, cells
 
 
 def frozen_teacher(recipe: Recipe, model: FrozenModel) -> FrozenTeacher:

@@ -137,7 +137,8 @@ def _copied_looks(work: Work, part: Part) -> list[Sample]:
         if not work.max_bad_shards:
             raise
         return []
-    level, unused = work.sensors[shard.sensor].level, dict.fromkeys(shard.layers)
+    level = work.sensors[shard.sensor].level
+    unused: dict[str, Any] = dict.fromkeys(shard.layers)
     return [replace(s, pixels=np.abs(s.pixels) / np.float32(level), **unused) for s in samples]
 
 
