@@ -1,18 +1,21 @@
 import shutil
+from functools import partial
 
 import pytest
 import torch
 
 from sarforge.errors import DataError
 from sarforge_eval.validation import METRICS, ValidationConfig, ValidationProbe, higher_is_better
+from support.boxes import write_seas
 from support.labelled import UNET, model_of, write_chips, write_scenes
 
 
 @pytest.mark.parametrize("kind", METRICS)
 def test_validation_reads_once_and_never_opens_the_test_split(tmp_path, kind):
-    write = write_chips if kind == "knn" else write_scenes
+    write = {"knn": write_chips, "detect": partial(write_seas, count=3)}.get(kind, write_scenes)
     write(tmp_path / "train")
-    for path in write(tmp_path / "test").rglob("*.npy"):
+    test = write(tmp_path / "test")
+    for path in [*test.rglob("*.npy"), *test.rglob("*.tif")]:
         path.write_bytes(b"opening this would fail")
     config = ValidationConfig(kind=kind, data=str(tmp_path), shots=2, steps=3, windows=1)
     probe, model = ValidationProbe(config), model_of(UNET)

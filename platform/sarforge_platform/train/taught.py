@@ -32,7 +32,7 @@ class Taught(BaseModel, frozen=True):
 def teacher_config(recipe: Recipe) -> TeacherConfig | None:
     """None if the recipe's method learns from no teacher."""
     config = getattr(recipe.method, "teacher", None)
-    is_used = isinstance(config, TeacherConfig) and getattr(recipe.method, "lambda_teacher", 1)
+    is_used = isinstance(config, TeacherConfig) and getattr(recipe.method, "lambda_teacher", True)
     return config if is_used else None
 
 
