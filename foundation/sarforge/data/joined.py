@@ -9,7 +9,7 @@ from sarforge.data.patches import Block, PatchFormat, Placing, stored_planes, tw
 from sarforge.data.shards.sample import from_npy
 from sarforge.data.shards.tar import Members
 
-FLOOR = 0.1
+_FLOOR = 0.1
 """Of the level. As in `LogScaling`, it keeps the logarithm of a zero finite."""
 
 
@@ -21,9 +21,9 @@ def _channels(names: tuple[str, ...], count: int, most: int, draw: int) -> list[
 
 def _halved(amplitude: np.ndarray) -> np.ndarray:
     """The geometric mean of each 2×2 levelled pixels, which is the mean of their log image."""
-    lifted = amplitude + FLOOR
+    lifted = amplitude + _FLOOR
     pairs = np.sqrt(lifted[::2] * lifted[1::2])
-    return np.maximum(np.sqrt(pairs[:, ::2] * pairs[:, 1::2]) - FLOOR, 0)
+    return np.maximum(np.sqrt(pairs[:, ::2] * pairs[:, 1::2]) - _FLOOR, 0)
 
 
 def cut_joined(

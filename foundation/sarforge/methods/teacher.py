@@ -8,8 +8,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from sarforge.core.settings import Settings
-from sarforge.data.joined import FLOOR
-from sarforge.inference.features import aligned_maps, as_batch
+from sarforge.inference.features import aligned_maps, as_batch, passes
 from sarforge.nets.base import Network
 
 STRIDE = 8
@@ -30,8 +29,7 @@ class TeacherConfig(Settings):
 class FrozenTeacher(nn.Module):
     """A network's maps at stride 8, reduced to their leading principal components.
 
-    It sees the mean of the channels, since as colours they would outweigh the texture that it is
-    to teach. It stays in eval mode, and gets no gradient. Call `fit` before use.
+    It stays in eval mode, and gets no gradient. Call `fit` before use.
     """
 
     mean: Tensor
@@ -50,9 +48,10 @@ class FrozenTeacher(nn.Module):
 
     @torch.no_grad()
     def _maps(self, amplitude: Tensor) -> Tensor:
-        network, grey = self.network, (amplitude + FLOOR).log().mean(1, keepdim=True).exp() - FLOOR
-        maps = aligned_maps(network, as_batch(network, grey), [STRIDE] * len(network.strides))
-        return torch.cat(maps, 1).float()
+        network = self.network
+        maps = aligned_maps(network, as_batch(network, amplitude), [STRIDE] * len(network.strides))
+        joined = torch.cat(maps, 1).float()
+        return joined.unflatten(0, (-1, passes(network, amplitude.shape[1]))).mean(1)
 
     def fit(self, batches: Iterable[Tensor]) -> None:
         """Choose the components, from batches of levelled amplitude.
