@@ -85,6 +85,17 @@ def test_the_saved_model_gives_the_reported_score_and_withstands_a_gain(flood):
     assert (info.public_weights, info.credit, info.teachers[0].name) == ("timm:x", "MIT", "hf:a/b")
 
 
+def test_ground_between_two_classes_is_marked_from_the_usual_lead_down():
+    config = PixelHeadConfig(strides=(1, 4), widths=(1, 1), class_count=2, hidden=0, dimensions=1)
+    head = PixelHead(config).requires_grad_(False)
+    for parameter in head.parameters():
+        parameter.zero_()
+    head.first.weight[1, 0], head.leads[:] = 1, torch.tensor([2.0, 4.0])
+    logits = torch.tensor([-6.0, -2, 0, 4, 12]).view(1, 1, 1, 5)
+    unfamiliar = head([logits, torch.zeros(1, 1, 1, 2)])[1]
+    np.testing.assert_allclose(unfamiliar.flatten(), [0.5, 1, 2, 1, 0.5], atol=1e-3)
+
+
 def test_shadow_is_taken_for_water_and_marked_as_unfamiliar(flood):
     model, (pixels, _) = flood[0].model, flood[2]["calm"]
     shadow = np.indices((96, 96))[1] // 12 % 2 == 0

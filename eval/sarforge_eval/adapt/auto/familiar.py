@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sarforge.nets.heads.pixels import lead
 from sarforge.nets.heads.unfamiliar import USUAL_SHARE
 from sarforge_eval.adapt.auto.choice import Problem
 
@@ -55,6 +56,20 @@ def fit_familiar(problem: Problem, folds: Tensor, fine_planes: int) -> Familiar:
     weight = (inputs.matrix[fine_planes:, columns] * scale).T
     embedding = weight, -weight @ inputs.mean[fine_planes:]
     return Familiar(embedding, (torch.cat(matrices), torch.cat(offsets)))
+
+
+def usual_leads(problem: Problem, logits: Tensor) -> Tensor:
+    """For each class, the lead that all but `USUAL_SHARE` of its rightly mapped pixels exceed.
+
+    Ground between two classes is unlike both, but only along one direction of the many that a
+    Mahalanobis distance sums over. `logits` are (samples, classes).
+    """
+    samples, leads = problem.samples, torch.zeros(problem.classes or 1)
+    is_right = ~samples.is_disturbed & (logits.argmax(1) == samples.targets)
+    for label in range(problem.classes):
+        if (own := is_right & (samples.targets == label)).any():
+            leads[label] = -_limit(-lead(logits[own])[:, 0], samples.weights[own])
+    return leads
 
 
 def _gaussian(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

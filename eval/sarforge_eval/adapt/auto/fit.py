@@ -14,7 +14,7 @@ from sarforge.nets.base import Network
 from sarforge.nets.heads.pixels import PixelHead, PixelHeadConfig
 from sarforge.nets.layers import statistics
 from sarforge_eval.adapt.auto import choice
-from sarforge_eval.adapt.auto.familiar import fit_familiar
+from sarforge_eval.adapt.auto.familiar import fit_familiar, usual_leads
 from sarforge_eval.adapt.auto.folds import assign_folds
 from sarforge_eval.adapt.auto.regression import Layers
 from sarforge_eval.adapt.auto.samples import draw_samples
@@ -97,6 +97,7 @@ def fit_auto(
             "whitening.weight": familiar.whitening[0][..., None, None],
             "whitening.bias": familiar.whitening[1],
             "bounds": bounds,
+            "leads": usual_leads(problem, fits[0](samples.values).T),
         }
     )
     record = {

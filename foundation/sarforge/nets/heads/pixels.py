@@ -25,6 +25,12 @@ def log_height(height_m: Tensor) -> Tensor:
     return height_m.sign() * height_m.abs().log1p()
 
 
+def lead(logits: Tensor) -> Tensor:
+    """How far the greatest logit is over the next, along axis 1, which is kept."""
+    best = logits.topk(min(2, logits.shape[1]), 1).values
+    return best[:, :1] - best[:, -1:]
+
+
 class PixelHeadConfig(Settings):
     """The sizes of a `PixelHead`."""
 
@@ -51,6 +57,8 @@ class PixelHead(nn.Module):
 
     bounds: Tensor
     """The least and the greatest `log_height` that it gives."""
+    leads: Tensor
+    """For each class, the lead over the next likeliest that nearly all its labelled pixels have."""
 
     def __init__(self, config: PixelHeadConfig) -> None:
         super().__init__()
@@ -61,12 +69,14 @@ class PixelHead(nn.Module):
         self.embedding = nn.Linear(sum(config.widths[1:]), config.dimensions)
         self.whitening = nn.Conv2d(config.dimensions, outputs * config.dimensions, 1)
         self.register_buffer("bounds", torch.zeros(2))
+        self.register_buffer("leads", torch.zeros(outputs))
 
     def forward(self, maps: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The probabilities or the height in metres, and how unfamiliar each pixel's ground is.
 
         The latter is a Mahalanobis distance from the labelled ground of the class that the pixel is
-        given. Both are (batch, planes, rows, cols).
+        given, or if that is less, how near it lies to another class. Both are (batch, planes, rows,
+        cols).
         """
         config, (fine, *coarse) = self.config, maps
         outputs, width = config.class_count or 1, config.widths[0]
@@ -88,7 +98,10 @@ class PixelHead(nn.Module):
             values = values.clamp(self.bounds[0], self.bounds[1])
             return values.sign() * values.abs().expm1(), distances
         winners = (_SHARPNESS * values).softmax(1)  # an argmax would jump at a rounding error
-        return values.softmax(1), (winners * distances).sum(1, keepdim=True)
+        distance = (winners * distances).sum(1, keepdim=True)
+        usual = (winners * self.leads[:, None, None]).sum(1, keepdim=True)
+        nearness = 2 * usual / (usual + lead(values) + 1e-6)  # 1 at the usual lead, 2 at none
+        return values.softmax(1), distance.maximum(nearness)
 
     def _projected(self, maps: Sequence[Tensor], weight: Tensor, shape: Sequence[int]) -> Tensor:
         """The sum over the maps, on the grid of stride 4 of an image of `shape`."""
