@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from sarforge_platform.recipe import built_in_recipes, load_recipe
+from support.public import DINOV2, cached
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -44,6 +45,7 @@ def follow(page, cli):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
 def test_the_tutorial_leads_to_a_map_and_its_model_to_a_training_loop(cli, tmp_path, monkeypatch):
+    cached(DINOV2)
     monkeypatch.chdir(tmp_path)
     tutorial = follow("tutorial.md", cli)
     classes, truth = tutorial["classes"], tutorial["truth"]
