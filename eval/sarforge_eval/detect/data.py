@@ -144,9 +144,14 @@ def load_boxes(options: BoxOptions, for_validation: bool = False) -> BoxSet:
     """With `for_validation`, the test split is left out."""
     name = storage.redact(options.data)
     labels = read_boxes(
-        options.data, options.labels, options.classes, options.attribute, options.read
+        options.data,
+        options.labels,
+        options.classes,
+        options.attribute,
+        options.read,
+        for_validation,
     )
-    wanted = [image for image in labels.images if not (for_validation and image.split == "test")]
+    wanted = labels.images
     found: list[tuple[str, Sample]] = []
     with progress("Reading", len(wanted)) as update:
         for done, labelled in enumerate(wanted, 1):

@@ -64,12 +64,14 @@ def read_boxes(
     classes: Sequence[str] = (),
     attribute: str | None = None,
     read: ReadOptions | None = None,
+    without_test: bool = False,
 ) -> BoxLabels:
     """Read and check the labels of a folder, a data.yaml, a COCO file or one image.
 
     `labels` names the label file or folder where it is not found. `classes` are the only names
     allowed, and those of YOLO's numbers. Without them, the classes are those that have a box, in
-    alphabetical order. `attribute` holds the class of each shape in a GIS file.
+    alphabetical order. `attribute` holds the class of each shape in a GIS file. With
+    `without_test`, the test split is left out.
     """
     layout = Layout.of(str(data), labels)
     products = _products(layout, labels)
@@ -91,7 +93,11 @@ def read_boxes(
     listed = listed_splits(layout, list(products), index)
     if unlisted := [path for path in found if listed and path not in listed]:
         logger.warning("%d images are in no split, such as %s.", len(unlisted), unlisted[0])
-    paths = sorted(found.keys() - unlisted)
+    splits = {
+        path: listed.get(path) or found[path][1] or split_in(posixpath.dirname(path)) or "train"
+        for path in sorted(found.keys() - unlisted)
+    }
+    paths = [path for path, split in splits.items() if not (without_test and split == "test")]
     sheets, shapes = {}, {}
     with progress("Reading labels", len(paths)) as update:
         for path in paths:
@@ -106,7 +112,7 @@ def read_boxes(
     images = [
         LabelledImage(
             products[path].uri,
-            listed.get(path) or found[path][1] or split_in(posixpath.dirname(path)) or "train",
+            splits[path],
             sheet.boxes(shapes[path], path, indices),
         )
         for path, sheet in sheets.items()
