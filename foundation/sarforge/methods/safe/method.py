@@ -114,7 +114,9 @@ class Safe(Method):
 
     Config = SafeConfig
 
-    def __new__(cls, config: SafeConfig | None = None, *_: Any, **__: Any) -> "Safe":
+    def __new__(
+        cls, config: SafeConfig | None = None, data: DataSummary | None = None, *_: Any, **__: Any
+    ) -> "Safe":
         """A config with `dense` terms makes a `SafeGeneral`."""
         from sarforge.methods.safe.general import SafeGeneral
 
