@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from importlib.resources import files
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import yaml
@@ -181,11 +181,10 @@ class Recipe(Settings):
 
 
 def built_in_recipes() -> dict[str, str]:
-    """The path of each, by name."""
-    folder = files("sarforge_platform") / "recipes"
-    return {
-        f.name.removesuffix(".yaml"): str(f) for f in folder.iterdir() if f.name.endswith(".yaml")
-    }
+    """The path of each, by name: the recommended ones, the papers', and then superseded ones."""
+    top = Path(__file__).with_name("recipes")
+    folders = (top, top / "papers", top / "legacy")
+    return {file.stem: str(file) for folder in folders for file in sorted(folder.glob("*.yaml"))}
 
 
 def _files(

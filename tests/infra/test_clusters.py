@@ -171,7 +171,7 @@ def test_slurm_lets_the_run_save_before_it_requeues(tmp_path):
 def test_only_code_and_recipes_are_uploaded(tmp_path):
     from ray._private.runtime_env.packaging import create_package
 
-    sent = {"jobs/pretrain.py", "platform/sarforge_platform/recipes/safe.yaml", "mine.yaml"}
+    sent = {"jobs/pretrain.py", "platform/sarforge_platform/recipes/papers/safe.yaml", "mine.yaml"}
     checkout = tmp_path / "checkout"
     for name in [*sent, "my-scenes/a.tif", "chip.tif", "docs/images/report.png"]:
         (checkout / name).parent.mkdir(parents=True, exist_ok=True)

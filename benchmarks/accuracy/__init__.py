@@ -1,0 +1,1 @@
+"""What the recommended model scores on real data, beside its controls."""

@@ -1,0 +1,1 @@
+"""The papers' comparisons, repeated at CPU size."""
