@@ -3,7 +3,7 @@ method:
   name: safe-distill
   teacher:
     model: hf:facebook/dinov2-small
-    patches: 10000
+    patches: 6000
 data:
   patch: 64
   balance: 0.6

@@ -1,7 +1,9 @@
 """The mix of a batch: each source's share of it, and how many patches are cut from its tiles."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from sarforge.data.shards.manifest import Manifest, SensorInfo, ShardInfo, Shard
 from sarforge.data.shards.sample import LABEL_LAYERS
 from sarforge.errors import ConfigError, suggest
 from sarforge_platform.stream.config import MAX_PATCHES_PER_TILE, DataConfig
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +82,14 @@ def _sensor_weights(
     return config.weights
 
 
-def _capped(weights: dict[str, float], sizes: dict[str, int], most: float) -> dict[str, float]:
-    """Shares in proportion to `weights`, but of at most `most` for each of a sensor's samples."""
-    most = max(most, 1 / sum(sizes.values()))
-    shares, share_left, weight_left = {}, 1.0, sum(weights.values())
-    for name in sorted(weights, key=lambda name: sizes[name] / weights[name]):
-        shares[name] = min(share_left * weights[name] / weight_left, most * sizes[name])
-        share_left, weight_left = share_left - shares[name], weight_left - weights[name]
+def capped_shares(
+    total: float, weights: Mapping[T, float], caps: Mapping[T, float]
+) -> dict[T, float]:
+    """`total`, in proportion to `weights`. What a cap cuts off goes to the others."""
+    shares, weight_left = {}, sum(weights.values())
+    for key in sorted(weights, key=lambda key: caps[key] / weights[key]):
+        shares[key] = min(total * weights[key] / weight_left, caps[key])
+        total, weight_left = total - shares[key], weight_left - weights[key]
     return shares
 
 
@@ -118,7 +123,8 @@ def mix_sources(manifest: Manifest, config: DataConfig, drawn: float | None = No
         sizes[sensor] += count
     weights = _sensor_weights(manifest, sizes, config)
     if drawn and config.max_repeats and config.weights is None:
-        weights = _capped(weights, sizes, config.max_repeats / drawn)
+        most = max(config.max_repeats / drawn, 1 / sum(sizes.values()))
+        weights = capped_shares(1.0, weights, {name: most * size for name, size in sizes.items()})
     groups = {key: rows for key, rows in groups.items() if weights[key[0]] > 0}
     if not groups:
         raise ConfigError(

@@ -46,8 +46,9 @@ def map_shape(recipe: Recipe) -> tuple[int, int, int]:
 def frozen_teacher(recipe: Recipe, model: FrozenModel) -> FrozenTeacher:
     """`model` as the teacher of the recipe's network, with its components yet to be chosen."""
     assert isinstance(recipe.method, SafeDistillConfig)
-    network = recipe.method.network
-    return FrozenTeacher(model.network, network.channels, recipe.data.patch, network.taught)
+    network, config, patch = recipe.method.network, recipe.method.teacher, recipe.data.patch
+    sides = [patch] if config.online else [patch, max(patch, config.context)]
+    return FrozenTeacher(model.network, network.channels, sides, network.taught)
 
 
 def online_teacher(recipe: Recipe, config: TeacherConfig, taught: Taught | None) -> FrozenTeacher:

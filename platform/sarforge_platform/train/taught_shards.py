@@ -14,19 +14,19 @@ import torch
 from sarforge import storage
 from sarforge.core.precision import uses_bfloat16
 from sarforge.core.progress import progress
-from sarforge.data.joined import cut_joined
-from sarforge.data.patches import PatchFormat, empty_block
+from sarforge.data.joined import cut_for_teacher
+from sarforge.data.patches import PatchFormat
 from sarforge.data.shards.manifest import MANIFEST, Manifest, SensorInfo, ShardInfo
 from sarforge.data.shards.sample import Sample
 from sarforge.data.shards.tar import BadShardError, read_members, read_shard, write_shard
 from sarforge.errors import DataError
 from sarforge.methods.teacher import FrozenTeacher
-from sarforge_platform.stream.mix import Source, sample_shapes
+from sarforge_platform.stream.mix import Source, capped_shares, sample_shapes
 
 _PATCHES_PER_SHARD, _PATCHES_PER_READ, _MOST_READS = 256, 32, 64
 _FITTED_PATCHES = 256
 _PATCHES_PER_PASS = {"cpu": 16, "cuda": 256}
-_MOST_COVERAGE = 4
+_MOST_COVERAGE = 2
 """How often a small sensor's pixels may be covered by patches, which differ in place and scale."""
 
 
@@ -67,11 +67,8 @@ def patch_counts(
         )
         return math.ceil(source.samples * each / sum(shapes.values()))
 
-    counts, share_left = {}, sum(source.share for source in sources)
-    for source in sorted(sources, key=lambda source: room(source) / source.share):
-        counts[source] = max(1, min(round(total * source.share / share_left), room(source)))
-        total, share_left = total - counts[source], share_left - source.share
-    return [counts[source] for source in sources]
+    counts = capped_shares(total, {s: s.share for s in sources}, {s: room(s) for s in sources})
+    return [max(1, round(counts[source])) for source in sources]
 
 
 def parts_of(source: Source, count: int, name: str) -> list[Part]:
@@ -90,10 +87,9 @@ def parts_of(source: Source, count: int, name: str) -> list[Part]:
     return [Part(f"{name}-{index:06}", tuple(own)) for index, own in pieces.items()]
 
 
-def _patches(work: Work, part: Part) -> np.ndarray:
-    """(patches, 4, side, side) levelled amplitude. They follow from the part's name alone."""
-    rng = np.random.default_rng(zlib.crc32(part.name.encode()))
-    block, row = empty_block(part.size, work.format), 0
+def _patches(work: Work, part: Part) -> list[np.ndarray]:
+    """(channels, side, side) levelled amplitude of each. They follow from the part's name alone."""
+    rng, patches = np.random.default_rng(zlib.crc32(part.name.encode())), []
     for shard, count in part.reads:
         try:
             samples = read_members(work.data, shard, quick=True)
@@ -102,30 +98,34 @@ def _patches(work: Work, part: Part) -> np.ndarray:
                 raise
             continue
         for index in np.resize(rng.permutation(len(samples)), count):
-            cut_joined(
-                samples[index][1], work.format, rng.integers(2**62, size=3).tolist(), block, row
-            )
-            row += 1
-    return block["pixels"][:row, ..., 0] * block["gain"][:row, None, None, None]
+            draws, context = rng.integers(2**62, size=3).tolist(), work.teacher.sides[-1]
+            patches.append(cut_for_teacher(samples[index][1], work.format, draws, context))
+    return patches
 
 
 def _autocast(work: Work) -> torch.autocast:
-    device = work.teacher.mean.device
+    device = work.teacher.projection.device
     return torch.autocast(device.type, torch.bfloat16, uses_bfloat16(work.precision, device))
 
 
-def _passes(work: Work, patches: np.ndarray) -> Iterator[torch.Tensor]:
-    device = work.teacher.mean.device
-    for batch in torch.from_numpy(patches).split(_PATCHES_PER_PASS[device.type]):
-        yield batch.to(device)
+def _passes(work: Work, patches: Sequence[np.ndarray]) -> Iterator[tuple[list[int], torch.Tensor]]:
+    """The indices and pixels of batches of one side, with channels repeated as in training."""
+    device, slots = work.teacher.projection.device, np.arange(work.format.channels)
+    for side in work.teacher.sides:
+        alike = [index for index, patch in enumerate(patches) if patch.shape[-1] == side]
+        size = _PATCHES_PER_PASS[device.type]
+        for indices in (alike[start : start + size] for start in range(0, len(alike), size)):
+            pixels = np.stack([patches[index][slots % len(patches[index])] for index in indices])
+            yield indices, torch.from_numpy(pixels).to(device)
 
 
 def fit_teacher(work: Work, sources: Sequence[Source], most: int) -> None:
     """Choose the teacher's components, from a few patches of each source."""
     counts = patch_counts(sources, work.sensors, work.format.patch, min(most, _FITTED_PATCHES))
     parts = [p for s, n in zip(sources, counts, strict=True) for p in parts_of(s, n, "fit")]
+    patches = [patch for part in parts for patch in _patches(work, part)]
     with _autocast(work):
-        work.teacher.fit(_passes(work, np.concatenate([_patches(work, p) for p in parts])))
+        work.teacher.fit(pixels for _, pixels in _passes(work, patches))
 
 
 def _copied_looks(work: Work, part: Part) -> list[Sample]:
@@ -143,17 +143,14 @@ def _copied_looks(work: Work, part: Part) -> list[Sample]:
 
 
 def _taught_patches(work: Work, part: Part) -> list[Sample]:
-    sensor = part.reads[0][0].sensor
-    if not len(patches := _patches(work, part)):
-        return []
+    sensor, patches, maps = part.reads[0][0].sensor, _patches(work, part), dict[int, np.ndarray]()
     with _autocast(work):
-        maps = torch.cat([work.teacher(batch).cpu() for batch in _passes(work, patches)]).numpy()
-    samples = []
-    for index, (pixels, teacher) in enumerate(zip(patches, maps, strict=True)):
-        distinct = next(n for n in range(1, 5) if np.array_equal(pixels[n:], pixels[:-n]))
-        name = f"{part.name}-{index}"
-        samples.append(Sample(name, sensor, part.name, 0, 0, pixels[:distinct], teacher=teacher))
-    return samples
+        for indices, pixels in _passes(work, patches):
+            maps.update(zip(indices, work.teacher(pixels).cpu().numpy(), strict=True))
+    return [
+        Sample(f"{part.name}-{index}", sensor, part.name, 0, 0, pixels, teacher=maps[index])
+        for index, pixels in enumerate(patches)
+    ]
 
 
 def _write_part(root: str, folder: str, work: Work, part: Part) -> ShardInfo | None:

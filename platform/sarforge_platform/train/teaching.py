@@ -124,7 +124,8 @@ def _described(
 ) -> Taught:
     """Its key covers all that the stored files depend on. The seed is not among that."""
     reads = [(part.name, shard.sha256, count) for part in parts for shard, count in part.reads]
-    settings = [job.manifest.digest(), asdict(work.format), work.teacher.projection.shape, reads]
+    shapes = [work.teacher.sides, work.teacher.projection.shape]
+    settings = [job.manifest.digest(), asdict(work.format), shapes, reads]
     key = digest_of([FORMAT_VERSION, model_digest(model), json.dumps(settings, sort_keys=True)])
     info = model.info
     name = info.public_weights if not info.data and info.public_weights else redacted(ref)

@@ -8,6 +8,7 @@ import torch
 
 import sarforge
 from sarforge.data.shards.manifest import read_manifest
+from sarforge.data.shards.tar import read_shard
 from sarforge.errors import ConfigError, DataError
 from sarforge.methods.teacher import FrozenTeacher
 from sarforge.nets.base import Network, NetworkConfig
@@ -63,7 +64,7 @@ class Blocks(Network):
 def test_a_teacher_stays_frozen_and_its_components_tell_content_and_not_place():
     torch.manual_seed(0)
     pixels = torch.rand(2000, 1, 2, 2).repeat_interleave(8, 2).repeat_interleave(8, 3)
-    teacher = FrozenTeacher(Blocks(), 4, 16, 1).train()
+    teacher = FrozenTeacher(Blocks(), 4, [16], 1).train()
     teacher.fit([pixels])
     maps = teacher(pixels)
     assert teacher.network.norm.num_batches_tracked == 0 and not maps.requires_grad
@@ -72,7 +73,8 @@ def test_a_teacher_stays_frozen_and_its_components_tell_content_and_not_place():
 
 
 def test_stored_maps_are_those_of_the_patches_that_they_come_with(recipe, data, tmp_path):
-    stored = with_teacher(Job.open(recipe("train.batch=80"), data, tmp_path / "stored"))
+    no_context = recipe("train.batch=80", "method.teacher.context=32")
+    stored = with_teacher(Job.open(no_context, data, tmp_path / "stored"))
     online = Job.open(recipe("train.batch=80", "method.teacher.online=true"), data, tmp_path / "on")
     batch = next(stored.batches(4))[0]
     scenes = batch[~batch.is_look]
@@ -80,6 +82,25 @@ def test_stored_maps_are_those_of_the_patches_that_they_come_with(recipe, data, 
     assert len(scenes) == 54 and not batch[batch.is_look].teacher.any()
     torch.testing.assert_close(scenes.teacher, wanted, rtol=0.02, atol=0.02)
     assert 0.5 < scenes.pixels.real.log().mean().exp() < 2  # levelled once
+
+
+@pytest.mark.parametrize("crop", ["random", "centre"])
+def test_a_patch_from_within_the_teachers_context_gets_its_own_cells(
+    recipe, data, tmp_path, monkeypatch, crop
+):
+    def cell_means(teacher, amplitude):
+        return torch.nn.functional.avg_pool2d(amplitude, 8).repeat(1, 2, 1, 1)
+
+    monkeypatch.setattr(FrozenTeacher, "forward", cell_means)
+    settings = recipe("train.batch=80", "method.teacher.context=48", f"data.crop={crop}")
+    job = with_teacher(Job.open(settings, data, tmp_path / "run"))
+    shards = [shard for shard in read_manifest(job.taught.uri).shards if shard.layers]
+    sides = {s.pixels.shape[1] for shard in shards for s in read_shard(job.taught.uri, shard)}
+    assert sides == {32, 48}  # a halved tile of 64² has no room for more than the patch
+    batch = next(job.batches(4))[0]
+    scenes = batch[~batch.is_look]
+    wanted = cell_means(None, scenes.pixels.real)
+    torch.testing.assert_close(scenes.teacher, wanted, rtol=0.005, atol=0.005)
 
 
 def test_two_polarisations_are_never_made_alike(recipe, tmp_path):
