@@ -51,7 +51,7 @@ def test_a_submitted_job_pretrains_from_s3_on_two_new_nodes(cluster, real_data, 
 
     assert set(sarforge.load(f"{s3}/run").info.data[0].sensors) == set(sources)
     knn = "eval", "knn", "--model", f"{s3}/run", "--data", real_data / "mstar/soc"
-    results = cli(*knn, "--shots", 10, "--json").json["results"]
+    results = cli(*knn, "--shots", 10, "per_class=60", "--json").json["results"]
     assert {result["features"] for result in results} >= {"model", "pca", "random", "clutter"}
     assert all(result["top1"] > 15 for result in results if result["features"] == "model")
 

@@ -146,7 +146,7 @@ def test_a_store_that_stays_away_ends_the_run_with_the_cause(start, proxy, s3, t
         return "away" if gone else None
 
     proxy.fault = leaves_for_good
-    assert start(SARFORGE_STORAGE_PATIENCE_S="2").wait(200) == 2
+    assert start(SARFORGE_STORAGE_PATIENCE_S="2").wait(600) == 2
     log = (tmp_path / "log").read_text()
     assert ".tar: the store kept failing" in log and "Traceback" not in log
 

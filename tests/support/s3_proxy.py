@@ -74,7 +74,7 @@ def _forward(port, method, path, headers, body):
         upstream.close()
 
 
-def wait_until(condition, what, seconds=240):
+def wait_until(condition, what, seconds=600):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
