@@ -19,6 +19,8 @@ _EXAMPLES = 20
 
 
 class Audit(BaseModel):
+    """The verdict, and the counts of images that it rests on."""
+
     verdict: Verdict
     reason: str
     test_images: int
@@ -42,6 +44,7 @@ class Evidence:
 
 
 def gather_evidence(labelled: Sequence[SarImage], test: Sequence[SarImage]) -> Evidence:
+    """The fingerprints and sensors of a probe's images, which `audit` looks for."""
     return Evidence(
         [fingerprint.fingerprint(image) for image in labelled],
         [fingerprint.disguises(image) for image in test],

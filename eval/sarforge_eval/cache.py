@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 
 def model_digest(model: FrozenModel) -> str:
+    """Identifies a network by its config and weights."""
     weights = (w.cpu().numpy() for w in model.network.state_dict().values())
     return digest_of([json.dumps(model.info.network, sort_keys=True), *weights])
 

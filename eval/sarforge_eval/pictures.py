@@ -34,6 +34,7 @@ def coloured(mask: np.ndarray) -> np.ndarray:
 
 
 def png(picture: np.ndarray) -> bytes:
+    """A (rows, cols, 3) picture's file, shrunk to `MAX_SIDE` if it is larger."""
     image = Image.fromarray(np.ascontiguousarray(picture))
     image.thumbnail((MAX_SIDE, MAX_SIDE))
     if (picture == picture[..., :1]).all():

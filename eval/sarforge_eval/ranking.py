@@ -13,6 +13,8 @@ RANKING = "ranking.json"
 
 
 class Trial(BaseModel):
+    """One trial's values, state and scores."""
+
     format_version: int = FORMAT_VERSION
     number: int
     values: dict[str, Any]
@@ -34,6 +36,8 @@ class Trial(BaseModel):
 
 
 class Ranking(BaseModel):
+    """A sweep's trials, in the order of its objective."""
+
     format_version: int = FORMAT_VERSION
     objective: str
     higher_is_better: bool
@@ -90,5 +94,6 @@ def _text(value: Any) -> str:
 
 
 def read_ranking(sweep: storage.Uri) -> Ranking:
+    """Of the sweep in that folder."""
     uri = storage.join(sweep, RANKING)
     return parse_record(Ranking, storage.read_bytes(uri), uri, FORMAT_VERSION, DataError)

@@ -33,6 +33,8 @@ class Panel(BaseModel):
 
 
 class Result(BaseModel):
+    """The content of result.json."""
+
     format_version: int = FORMAT_VERSION
     probe: str = ""
     name: str = ""
@@ -55,6 +57,8 @@ class Result(BaseModel):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """A result, and the pictures and other files that go beside it."""
+
     result: Result
     files: Mapping[str, bytes] = field(default_factory=dict)
 
@@ -99,6 +103,7 @@ def folder_name(text: str) -> str:
 
 
 def result_folder(out: storage.Uri, model: str, name: str) -> str:
+    """Where a model's result of a probe lies. Neither name can lead out of `out`."""
     return storage.join(out, folder_name(model), folder_name(name))
 
 
@@ -116,6 +121,7 @@ def write_outcome(out: storage.Uri, outcome: Outcome) -> str:
 
 
 def read_result(folder: storage.Uri) -> Result:
+    """From the folder that `result_folder` names."""
     uri = storage.join(folder, RESULT)
     return parse_record(Result, storage.read_bytes(uri), uri, FORMAT_VERSION, DataError)
 

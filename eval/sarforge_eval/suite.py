@@ -42,6 +42,8 @@ class _SuiteFile(Settings):
 
 @dataclass(frozen=True)
 class Probe:
+    """A named probe with its settings."""
+
     name: str
     kind: str
     config: DataOptions
@@ -49,6 +51,8 @@ class Probe:
 
 @dataclass(frozen=True)
 class ProbeJob:
+    """One probe on one model."""
+
     ref: str
     model_name: str
     probe: Probe
@@ -59,6 +63,8 @@ class ProbeJob:
 
 @dataclass(frozen=True)
 class JobReport:
+    """How a `ProbeJob` ended."""
+
     job: ProbeJob
     status: Literal["done", "skipped", "failed"]
     result: Result | None = None
@@ -92,6 +98,8 @@ def _simulated_classes(masks: str) -> tuple[str, ...]:
 
 
 def parse_suite(values: Mapping[str, Any], root: storage.Uri, origin: str) -> list[Probe]:
+    """The probes of a suite's YAML. Relative paths start at `root`."""
+
     def rooted(path: object) -> str:
         is_absolute = storage.is_remote(str(path)) or str(path).startswith(("/", "~"))
         return storage.absolute(str(path) if is_absolute else storage.join(root, str(path)))
@@ -115,6 +123,7 @@ def parse_suite(values: Mapping[str, Any], root: storage.Uri, origin: str) -> li
 
 
 def default_name(kind: str, config: DataOptions) -> str:
+    """A probe's kind, its data's name, and its protocol if one was chosen."""
     data = storage.redact(storage.absolute(config.data)).rpartition("/")[2]
     protocol = getattr(config, "protocol", "auto")
     return " ".join([kind, re.sub(r"\.\w+$", "", data), *[protocol] * (protocol != "auto")])
@@ -129,6 +138,7 @@ def _settings(config: DataOptions) -> dict[str, Any]:
 def run_probe(
     model: FrozenModel, probe: Probe, model_name: str = "model", cache: Cache | None = None
 ) -> Outcome:
+    """Score a model that is in memory. `write_outcome` saves the outcome."""
     outcome = import_module(PROBES[probe.kind]).run(model, probe.config, cache or Cache())
     identity = {
         "probe": probe.kind,

@@ -11,6 +11,7 @@ _NOT_SHOWN = ("std", "draws", "confusion", "per_class", "by_draw", "difference",
 
 
 def number(name: str, value: Any) -> str:
+    """A score with the digits that suit its metric, or a dash if there is none."""
     if value is None or value != value:
         return "–"
     if not isinstance(value, float):
@@ -23,6 +24,7 @@ def number(name: str, value: Any) -> str:
 
 
 def score_text(row: Row, metric: str) -> str:
+    """A row's score, with its spread if it has several draws."""
     spread = f" ± {number(metric, row['std'])}" if row.get("draws", 1) > 1 else ""
     return number(metric, row.get(metric)) + spread
 
@@ -40,6 +42,7 @@ def budget(row: Row) -> Any:
 
 
 def budget_name(row: Row) -> str:
+    """The labels that a row had, in words."""
     if "shots" in row:
         return f"{row['shots']} label{'s' * (row['shots'] != 1)}"
     if "images" in row:
@@ -90,6 +93,7 @@ def side_by_side(results: Sequence[Result]) -> list[tuple[str, Row]]:
 
 
 def main_table(results: Sequence[Result]) -> Table:
+    """The results of one probe on several models, side by side."""
     rows, metric = side_by_side(results), results[0].metric
     if metric and any(budget(row) or row.get("head") for _, row in rows):
         return curve_table(rows, metric)
@@ -97,6 +101,7 @@ def main_table(results: Sequence[Result]) -> Table:
 
 
 def signed(metric: str, value: float) -> str:
+    """`number`, always with its sign."""
     return "+" * (value >= 0) + number(metric, value).replace("-", "−")
 
 

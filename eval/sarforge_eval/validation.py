@@ -47,6 +47,8 @@ Options = TypeVar("Options", bound=DataOptions)
 
 
 class ValidationConfig(SceneOptions):
+    """What is scored during training or a sweep. It never opens a test split."""
+
     kind: Literal["knn", "segment", "height", "multitask", "despeckle", "detect"] = "knn"
     shots: PositiveInt = 10
     """Labelled chips of each class, or for detection, labelled images."""

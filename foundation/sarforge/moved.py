@@ -44,10 +44,11 @@ MODULES = {
     "sarforge.io.readers.cosmo": "sarforge.io.missions.cosmo",
     "sarforge.io.readers.iceye": "sarforge.io.missions.iceye",
     "sarforge.io.readers.nisar": "sarforge.io.missions.nisar",
+    "sarforge.io.readers.packed": "sarforge.io.packed",
     "sarforge.io.readers.radarsat2": "sarforge.io.missions.radarsat",
     "sarforge.io.readers.sentinel1": "sarforge.io.missions.sentinel1",
     "sarforge.io.readers.terrasarx": "sarforge.io.missions.terrasarx",
-    "sarforge.io.readers.zipped": "sarforge.io.readers.packed",
+    "sarforge.io.readers.zipped": "sarforge.io.packed",
     "sarforge.io.source": "sarforge.io.containers.source",
     "sarforge.io.strided": "sarforge.io.containers.strided",
     "sarforge.io.tops": "sarforge.io.missions.tops",
@@ -157,6 +158,7 @@ NAMES = {
     **_went("sarforge.io.evidence", "sarforge.io.values", "is_fill"),
     **_went("sarforge.io.evidence", "sarforge.retired", "kind_from_names kind_from_values sample"),
     **_went("sarforge.io.formats", "sarforge.retired", "folder_format"),
+    **_went("sarforge.io.geocoding", "sarforge.io.containers.world_file", "world_file"),
     **_went("sarforge.io.readers.sicd", "sarforge.io.readers.nitf", "open_scenes"),
     **_went("sarforge.methods.safe", "sarforge.methods.safe.method", "Share"),
     **_went("sarforge_eval.data.source", "sarforge.io.folders", "SPLIT_NAMES subfolders"),
@@ -225,6 +227,7 @@ class _AliasFinder(MetaPathFinder, Loader):
 
 
 def install() -> None:
+    """Make the old import paths work. A second call does nothing."""
     # It goes first, or a module of a moved package would be run again under its old name.
     if not any(isinstance(finder, _AliasFinder) for finder in sys.meta_path):
         sys.meta_path.insert(0, _AliasFinder())

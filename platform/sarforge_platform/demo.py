@@ -25,6 +25,8 @@ _DATA = SimulateOptions(land_cover=True, places=24, objects=200)
 
 @dataclass(frozen=True)
 class Demo:
+    """What the demo made and scored."""
+
     runs: list[str]
     few_shot: Result
     """SAFE's k-NN scores on the simulated vehicles, with their controls."""

@@ -23,6 +23,8 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class TrainConfig(Settings):
+    """The `train` section of a recipe."""
+
     steps: Count | None = None
     """Optimiser steps. Takes precedence over `epochs`."""
     epochs: float | None = Field(None, gt=0)
@@ -116,6 +118,8 @@ class ClusterConfig(Settings):
 
 
 class ProbeConfig(ValidationConfig):
+    """The `probe` section of a recipe."""
+
     every: Count = 500
     """Steps between probes. The last step is always probed."""
 
@@ -230,6 +234,7 @@ def recipe_values(name: storage.Uri) -> dict[str, Any]:
 
 
 def laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested keys with `changes` applied. A length in epochs replaces one in steps."""
     train = changes.get("train")
     if isinstance(train, Mapping) and train.get("epochs") is not None:
         base = merge(base, {"train": {"steps": None}})  # or the base's steps would win unseen
@@ -237,6 +242,7 @@ def laid_over(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
 
 
 def parse_recipe(values: Mapping[str, Any], origin: str) -> Recipe:
+    """Validate nested keys by their method's schema. Errors start with `origin`."""
     method = values.get("method")
     if isinstance(method, Mapping) and "name" in method:
         try:

@@ -20,6 +20,8 @@ from sarforge_eval.results import Result
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    """An adapted network, with what its checkpoint says of its labels and scores."""
+
     network: Adapted
     images: Sequence[SarImage]
     """The whole chips or scenes whose labels the network has learned from."""

@@ -28,7 +28,7 @@ from sarforge_eval.adapt.checkpoint import Fitted, under_head
 from sarforge_eval.adapt.splits import load_split
 from sarforge_eval.cache import Cache
 from sarforge_eval.datasets.scenes import Region, SceneSet, Target
-from sarforge_eval.probes.dense.cells import CELL, labelled_cells
+from sarforge_eval.probes.dense.cells import LabelledCrops
 from sarforge_eval.probes.dense.features import FeatureStore
 from sarforge_eval.probes.dense.heads import pixel_loss
 from sarforge_eval.probes.dense.run import Fitters, run_dense
@@ -55,6 +55,8 @@ class Finetuning(Settings):
 
 
 class Config(DenseConfig):
+    """The settings of `adapt` for masks and heights."""
+
     training: Finetuning = Finetuning()
     quadtree: QuadtreeConfig = QuadtreeConfig()
     samples: int = Field(12_000, ge=1000, le=1_000_000)
@@ -64,6 +66,7 @@ class Config(DenseConfig):
 def adapt_dense(
     model: FrozenModel, target: Target, head: str, finetune: bool, settings: dict[str, Any]
 ) -> Fitted:
+    """Score a head on held-out labels, and fit the one to save."""
     if given := [key for key in _SET_HERE if key in settings]:
         raise ConfigError(f"{given[0]}: adapt fits one head on every label. See `sarforge eval`.")
     if head == QUADTREE and (finetune or target == "height"):
@@ -178,23 +181,13 @@ def _finetuned(head: str, task: Task, config: Config) -> DenseModel:
     """Batch norms keep their statistics, which a few crops would spoil."""
     network, training, error = _frozen(head, task, config), config.training, pixel_loss(task)
     images = [measure(region.image).levelled(task.level) for region in task.regions]
-    cells = labelled_cells(task.regions)
     shape = np.min([(_CROP, _CROP), *(region.labels.shape for region in task.regions)], 0).tolist()
+    crops = LabelledCrops(task.regions, shape)
 
     def example() -> tuple[Tensor, Tensor]:
-        """A crop around one labelled pixel of a random labelled cell."""
-        index, top, left = cells[int(torch.randint(len(cells), ()))]
-        region = task.regions[index]
-        known = np.argwhere(region.known[top : top + CELL, left : left + CELL]) + np.array(
-            [top, left]
-        )
-        pixel = known[int(torch.randint(len(known), ()))]
-        row, col = (
-            min(max(0, int(at) - int(torch.randint(side, ()))), size - side)
-            for at, side, size in zip(pixel, shape, region.labels.shape, strict=True)
-        )
-        window = Window(row, col, *shape).slices
-        return torch.from_numpy(images[index][:, *window]), torch.from_numpy(region.labels[window])
+        index, row, col = crops.draw()
+        window, labels = Window(row, col, *shape).slices, task.regions[index].labels
+        return torch.from_numpy(images[index][:, *window]), torch.from_numpy(labels[window])
 
     def loss() -> Tensor:
         examples = zip(*(example() for _ in range(training.batch)), strict=True)

@@ -10,8 +10,8 @@ from sarforge.errors import DataError
 from sarforge.io.folders import SPLIT_NAMES, depression_deg, is_acquisition, split_folders
 from sarforge.io.groups import ARCHIVE
 from sarforge.io.labels.legend import fold
+from sarforge.io.packed import products_in
 from sarforge.io.products import find_products, normal
-from sarforge.io.readers.packed import products_in
 from sarforge_eval.datasets.label_table import Entry, read_label_table
 
 

@@ -23,6 +23,8 @@ from sarforge_eval.detect.probe import (
 
 
 class Config(FitOptions):
+    """The settings of `adapt` for boxes."""
+
     shots: PositiveInt | None = None
     """Learn from only this many images, drawn at random."""
     controls: Controls = ("cfar",)

@@ -24,6 +24,8 @@ _MOST_TUNED_ON, _MOST_GROUPS = 40, 300
 
 
 class Cfar(NamedTuple):
+    """One setting of the detector."""
+
     sigma: float
     """Of the Gaussian that smooths the amplitude, in pixels."""
     guard: int

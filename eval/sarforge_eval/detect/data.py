@@ -33,6 +33,8 @@ logger = logging.getLogger(__name__)
 
 
 class BoxOptions(DataOptions):
+    """Where a detection set is, and how it is read."""
+
     labels: str | None = None
     """The label file or folder, where it is not found, or the folder has several."""
     classes: Names = ()
@@ -76,6 +78,8 @@ def held_out(
 
 @dataclass(frozen=True, eq=False)
 class BoxSet:
+    """A detection set in memory, by split."""
+
     name: str
     classes: tuple[str, ...]
     train: Sequence[Sample]

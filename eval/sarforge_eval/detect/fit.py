@@ -28,6 +28,8 @@ _STEPS_PER_ROOT_TARGET, _LEAST_STEPS, _MOST_STEPS = 100, 200, 1300
 
 @dataclass(frozen=True, eq=False)
 class FittedDetector:
+    """A detector, and the evidence for its threshold."""
+
     network: Detector
     held: Sequence[Sample]
     """The images on which its threshold was chosen."""

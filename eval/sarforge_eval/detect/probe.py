@@ -48,6 +48,8 @@ class FitOptions(BoxOptions):
 
 
 class Config(FitOptions):
+    """The settings of `eval detect`."""
+
     shots: Annotated[tuple[PositiveInt | Literal["all"], ...], Listed] = Field(
         (10, 50), min_length=1
     )
@@ -165,6 +167,7 @@ def outcome_of(
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    """Score the model and each control on the same draws of labelled images."""
     options = BoxOptions(**{name: getattr(config, name) for name in BoxOptions.model_fields})
     boxes = cache.data(options, partial(load_boxes, options)).with_scored()
     model, subset, most = (

@@ -15,6 +15,7 @@ HIGHER_IS_BETTER = {
 
 
 def higher_is_better(metric: str) -> bool:
+    """Raises a `ConfigError` for a name that is no metric."""
     if metric not in HIGHER_IS_BETTER:
         raise ConfigError(f"'{metric}' is not a metric. {suggest(metric, HIGHER_IS_BETTER)}")
     return HIGHER_IS_BETTER[metric]

@@ -17,6 +17,7 @@ def height_error_sums(truth_m: np.ndarray, predicted_m: np.ndarray) -> np.ndarra
 
 
 def height_scores(sums: np.ndarray) -> dict[str, float]:
+    """From `height_error_sums`, which may be added up over images."""
     squared, log_squared, relative, log_relative = (sums[1:] / sums[0]).tolist()
     return {
         "rmse": squared**0.5,

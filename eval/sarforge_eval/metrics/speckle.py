@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+import torch
 
 LOOKS_WINDOW = 16
 _FLATTEST_SHARE = 0.1
@@ -95,13 +95,8 @@ def fidelity(truth: np.ndarray, reflectivity: np.ndarray) -> dict[str, float]:
 
 def ssim(first: np.ndarray, second: np.ndarray) -> float:
     """Wang et al. (2004), with an 11×11 Gaussian window of σ = 1.5, for values from 0 to 1."""
+    from torchmetrics.functional.image import structural_similarity_index_measure  # slow to import
 
-    def local(image: np.ndarray) -> np.ndarray:
-        return gaussian_filter(image, 1.5, radius=5, axes=(1, 2))[:, 5:-5, 5:-5]
-
-    mean_1, mean_2 = local(first), local(second)
-    squares = mean_1**2 + mean_2**2
-    variances = local(first**2 + second**2) - squares
-    covariance = local(first * second) - mean_1 * mean_2
-    luminance = (2 * mean_1 * mean_2 + 0.01**2) / (squares + 0.01**2)
-    return float(np.mean(luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)))
+    images = (torch.as_tensor(image[None], dtype=torch.float64) for image in (first, second))
+    _, local = structural_similarity_index_measure(*images, data_range=1.0, return_full_image=True)
+    return float(local[..., 5:-5, 5:-5].mean())  # the windows that need no padding

@@ -25,6 +25,7 @@ PROBES = {
 
 
 def probe_config(probe: str, settings: Mapping[str, Any], origin: str = "") -> DataOptions:
+    """The probe's validated settings. Errors start with `origin`."""
     if probe not in PROBES:
         raise ConfigError(f"{origin}: '{probe}' is not a probe. {suggest(probe, PROBES)}")
     return validate(import_module(PROBES[probe]).Config, settings, origin)

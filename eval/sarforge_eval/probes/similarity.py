@@ -30,6 +30,8 @@ _MARK_RGB = (255, 70, 70)
 
 
 class Config(DataOptions):
+    """What is looked for, and where."""
+
     point: Annotated[tuple[NonNegativeInt, NonNegativeInt], Listed] | None = None
     """Row and column in the file. With no point and no chip, the brightest place."""
     chip: str | None = None
@@ -74,6 +76,7 @@ def _search_window(shape: tuple[int, ...], config: Config) -> Window:
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    """Compare every place in the search window with the query."""
     scene, *others = open_scenes(config.data, config.read)
     if others:
         raise DataError(f"{scene.source}: holds several scenes. Add read.part={scene.part}.")

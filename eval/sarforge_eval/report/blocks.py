@@ -7,11 +7,14 @@ from typing import ClassVar
 
 
 def data_uri(content: bytes, media_type: str = "image/png") -> str:
+    """A URI that holds its content, so that the page needs no other file."""
     return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
 
 
 @dataclass(frozen=True)
 class Block:
+    """A titled card of the page."""
+
     title: str
     columns: int = field(default=12, kw_only=True)
     """Its width, of the page's twelve."""
@@ -23,6 +26,8 @@ class Block:
 
 @dataclass(frozen=True)
 class Chart(Block):
+    """A block that shows one chart."""
+
     kind: ClassVar[str] = "chart"
     image: str
     """A data URI."""
@@ -30,6 +35,8 @@ class Chart(Block):
 
 @dataclass(frozen=True)
 class Cell:
+    """A table's entry with a detail or a tone."""
+
     text: str
     detail: str = ""
     tone: str = ""
@@ -38,6 +45,8 @@ class Cell:
 
 @dataclass(frozen=True)
 class Table(Block):
+    """A block of rows under a header."""
+
     kind: ClassVar[str] = "table"
     header: Sequence[str]
     rows: Sequence[Sequence[str | Cell]]
@@ -45,6 +54,8 @@ class Table(Block):
 
 @dataclass(frozen=True)
 class Matrix(Block):
+    """A block of shaded shares, such as a confusion matrix."""
+
     kind: ClassVar[str] = "matrix"
     names: Sequence[str]
     shares: Sequence[Sequence[float]]
@@ -53,6 +64,8 @@ class Matrix(Block):
 
 @dataclass(frozen=True)
 class Pictures(Block):
+    """A block of captioned pictures in rows."""
+
     kind: ClassVar[str] = "pictures"
     rows: Sequence[Sequence[tuple[str, str]]]
     """The caption and data URI of each."""
@@ -61,6 +74,8 @@ class Pictures(Block):
 
 @dataclass(frozen=True)
 class Section:
+    """A heading of the page, and the blocks under it."""
+
     title: str
     summary: str
     blocks: Sequence[Block]

@@ -36,6 +36,8 @@ _STYLE: dict = {
 
 @dataclass(frozen=True)
 class Line:
+    """One series of a chart."""
+
     x: Sequence[float]
     y: Sequence[float]
     colour: str
@@ -97,6 +99,8 @@ def step_curves(lines: Sequence[Line], columns: int) -> str:
 
 
 def scatter(points: np.ndarray, colours: Sequence[str], columns: int) -> str:
+    """A chart of (count, 2) points, without axes."""
+
     def draw(axes: Axes) -> None:
         axes.scatter(points[:, 0], points[:, 1], c=colours, s=14, linewidths=0, alpha=0.85)
         axes.set_axis_off()

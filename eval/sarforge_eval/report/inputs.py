@@ -20,6 +20,8 @@ _MODEL_COLOURS = ("#2a6fdb", "#e2622b", "#1f9d74", "#9b59c9", "#d6408b", "#b58a0
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """A training run, as far as it has come."""
+
     name: str
     folder: str
     records: Sequence[dict[str, Any]]
@@ -30,6 +32,8 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Saved:
+    """A result, and the folder that holds its files."""
+
     folder: str
     result: Result
 
@@ -39,6 +43,8 @@ class Saved:
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
+    """All that one report shows."""
+
     folders: Sequence[str]
     runs: Sequence[Run]
     probes: Sequence[Sequence[Saved]]
@@ -53,6 +59,7 @@ class Inputs:
 
 
 def gather(folders: Sequence[storage.Uri]) -> Inputs:
+    """Find the runs and results in these folders."""
     uris = list(dict.fromkeys(map(storage.absolute, folders)))
     for uri in uris:
         if not storage.is_folder(uri):

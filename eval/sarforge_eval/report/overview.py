@@ -12,6 +12,7 @@ _HEADLINE_SHOTS = 10
 
 
 def audit_badge(audit: Audit, detail: str = "") -> Cell:
+    """The audit's verdict, in its tone."""
     return Cell(audit.verdict, detail, _TONES.get(audit.verdict, "warn"))
 
 
@@ -64,6 +65,7 @@ def _model_line(run: Run) -> list[str | Cell]:
 
 
 def sections(inputs: Inputs) -> list[Section]:
+    """The overview of all models."""
     blocks: list[Block] = []
     results = [saved.result for probe in inputs.probes for saved in probe]
     if lines := [_score_line(result, result.metric) for result in results if result.metric]:

@@ -29,6 +29,7 @@ _COUNTED = {"shots": "labels a class", "images": "labelled images"}
 
 
 def sections(inputs: Inputs) -> list[Section]:
+    """One for each probe."""
     return [_section(probe, inputs.colours) for probe in inputs.probes]
 
 
@@ -127,6 +128,7 @@ def _feature_map(saved: Saved) -> Block:
 
 
 def confusion_block(result: Result) -> Matrix:
+    """The headline row's confusion, as shares of each true class."""
     row = headline(result)
     counts = np.array(row["confusion"])
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)

@@ -15,6 +15,7 @@ _LOG_SCALE_FROM_RATIO = 8
 
 
 def sections(inputs: Inputs) -> list[Section]:
+    """One for each folder that holds a sweep."""
     found = []
     for folder in inputs.folders:
         if storage.exists(storage.join(folder, RANKING)):

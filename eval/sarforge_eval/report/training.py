@@ -22,6 +22,7 @@ _HOUSEKEEPING = ("learning_rate", "gradient_norm", "samples_per_s", "data_wait_s
 
 
 def sections(inputs: Inputs) -> list[Section]:
+    """One for each run that has curves or views."""
     found = []
     for run in inputs.runs:
         if blocks := [*_curves(run, inputs.colours[run.name]), *_views(run)]:

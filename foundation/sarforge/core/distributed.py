@@ -20,10 +20,12 @@ _shares: tuple[int, ...] = ()
 
 
 def world_size() -> int:
+    """The number of workers, which is 1 outside a process group."""
     return dist.get_world_size() if dist.is_initialized() else 1
 
 
 def rank() -> int:
+    """This worker's index, which is 0 outside a process group."""
     return dist.get_rank() if dist.is_initialized() else 0
 
 

@@ -32,6 +32,7 @@ def read_lines(uri: storage.Uri) -> list[dict[str, Any]]:
 
 
 def segment_uri(out: storage.Uri, first_step: int) -> str:
+    """The file for the records from `first_step` on. Its name sorts by step."""
     return storage.join(out, SEGMENTS, f"{first_step:012}.jsonl")
 
 

@@ -11,6 +11,8 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 class Update(Protocol):
+    """Reports how many items are done in all."""
+
     def __call__(self, done: int, note: str = "") -> None: ...
 
 

@@ -75,6 +75,7 @@ def order_of_dates(layouts: Iterable[Layout], names: Layout) -> list[int]:
 
 
 def pick_channels(image: SarImage, indices: Sequence[int]) -> SarImage:
+    """The image with those channels, and their names and noise, in that order."""
     if list(indices) == list(range(len(image.data))):
         return image
     names = tuple(image.polarisations[i] for i in indices) if image.polarisations else ()
@@ -83,6 +84,7 @@ def pick_channels(image: SarImage, indices: Sequence[int]) -> SarImage:
 
 
 def pick_scene_channels(scene: Scene, indices: Sequence[int]) -> Scene:
+    """As `pick_channels`, without reading a pixel."""
     return scene if list(indices) == list(range(scene.shape[0])) else scene.only(indices)
 
 

@@ -51,6 +51,7 @@ class PatchFormat:
 
 
 def empty_block(rows: int, format: PatchFormat) -> Block:
+    """A block of `rows` patches, whose optional layers start as unknown."""
     plane = (rows, format.patch, format.patch)
     stack = (rows, format.channels, *plane[1:])
     block = {name: np.empty(rows, np.int64) for name in ("keys", "ids")}

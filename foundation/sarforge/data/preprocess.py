@@ -29,6 +29,8 @@ logger = logging.getLogger(__name__)
 
 
 class Measured(NamedTuple):
+    """An image's pixels before they are divided by a level."""
+
     pixels: np.ndarray
     """(channels, rows, cols) complex64 or float32 amplitude, oriented, and zero at nodata."""
     valid: np.ndarray
@@ -70,6 +72,7 @@ def tops_phase_of(scene: Scene, window: Window) -> np.ndarray | None:
 
 
 def measure_window(scene: Scene, window: Window) -> Measured:
+    """`measure` for a window of a scene, with its TOPS ramp if that is known."""
     return measure(scene.read(window), tops_phase_of(scene, window))
 
 

@@ -41,6 +41,8 @@ def split_by_scale(
 
 @dataclass(frozen=True)
 class ScaleRule:
+    """The pixel sizes that a model has learned from."""
+
     sizes: tuple[float | None, ...] = ()
     """The pixel size of each training sensor; None where it is not known."""
 

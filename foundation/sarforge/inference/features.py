@@ -16,18 +16,12 @@ from torch import Tensor
 from sarforge.data.tiling import even_step
 from sarforge.nets.base import Network
 from sarforge.nets.heads.dense import STRIDE as STRIDE
+from sarforge.nets.layers.reflection import reflected
 
 MARGIN = 16
 """Reflected pixels around what a head reads. Near zero padding, features describe the padding."""
 _PIXELS_PER_BATCH = {"cpu": 2**17}
 _GPU_PIXELS_PER_BATCH = 2**21
-
-
-def _reflected(pixels: Tensor, axis: int, places: Tensor) -> Tensor:
-    """The lines at `places` of an axis that goes on by reflection at both ends."""
-    size = pixels.shape[axis]
-    places = places % torch.full((), 2 * size, dtype=places.dtype, device=pixels.device)
-    return pixels.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
 
 
 def reflect_padded(pixels: Tensor, multiple: int, margin: int = 0) -> Tensor:
@@ -38,7 +32,7 @@ def reflect_padded(pixels: Tensor, multiple: int, margin: int = 0) -> Tensor:
         )
     for axis in (-2, -1):
         padded = (pixels.shape[axis] + 2 * margin + multiple - 1) // multiple * multiple
-        pixels = _reflected(pixels, axis, torch.arange(padded, device=pixels.device) - margin)
+        pixels = reflected(pixels, axis, torch.arange(padded, device=pixels.device) - margin)
     return pixels
 
 
@@ -137,7 +131,7 @@ def _tiles(pixels: Tensor, counts: Sequence[int], steps: Sequence[int], margin: 
     for axis, count, step in zip((3, 2), counts[::-1], steps[::-1], strict=True):
         starts, within = (torch.arange(n, device=pixels.device) for n in (count, step + 2 * margin))
         places = (starts[:, None] * step + within - margin).flatten()
-        pixels = _reflected(pixels, axis, places).unflatten(axis, (count, step + 2 * margin))
+        pixels = reflected(pixels, axis, places).unflatten(axis, (count, step + 2 * margin))
     return pixels.permute(0, 2, 4, 1, 3, 5).flatten(0, 2)
 
 

@@ -41,6 +41,7 @@ def default_tiling(outputs: Collection[str], network: Network | None = None) -> 
 
 
 def check_despeckles(network: Network) -> None:
+    """Raise a `ModelError` unless the network gives a reflectivity."""
     if "reflectivity" not in network.outputs:
         raise ModelError(
             f"This {network.config.name} model cannot despeckle. "
@@ -49,6 +50,7 @@ def check_despeckles(network: Network) -> None:
 
 
 def check_predicts(network: Network) -> None:
+    """Raise a `ModelError` if the network gives only features."""
     if not network.outputs:
         raise ModelError(
             f"This {network.config.name} model gives features and predicts no maps. "

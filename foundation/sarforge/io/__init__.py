@@ -65,7 +65,7 @@ def _reopened(uri: str, options: ReadOptions, index: int) -> Scene:
 
 def _open(uri: str, options: ReadOptions) -> list[Scene]:
     if member := archive_member(uri):
-        from sarforge.io.readers import packed
+        from sarforge.io import packed
 
         return packed.open_member(*member, options)
     if item := stac_item(uri):

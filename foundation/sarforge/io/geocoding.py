@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sarforge.io.containers.source import Source
 from sarforge.io.image import Georeference
 
 WGS84, _WEB_MERCATOR = 4326, 3857
@@ -48,17 +47,6 @@ def from_centres(x: np.ndarray, y: np.ndarray, crs: str | None) -> Georeference 
         steps.append(float(step))
     a, e = steps
     return Georeference(crs, (a, 0.0, float(x[0]) - a / 2, 0.0, e, float(y[0]) - e / 2))
-
-
-def world_file(source: Source, *suffixes: str) -> Georeference | None:
-    """From the world file, which places the first pixel's centre, and the `.prj`."""
-    if (file := source.sidecar(*suffixes, ".wld", replacing=True)) is None:
-        return None
-    with file.parsing():
-        a, d, b, e, x, y = map(float, file.head.replace(b",", b".").split()[:6])
-    projection = source.sidecar(".prj", replacing=True)
-    crs = wkt_of(projection.head.decode("utf-8-sig", "replace")) if projection else None
-    return Georeference(crs, (a, b, x - (a + b) / 2, d, e, y - (d + e) / 2))
 
 
 def from_points(

@@ -58,4 +58,5 @@ def _own_method(name: str) -> type[Method]:
 
 
 def build_method(config: MethodConfig, data: DataSummary) -> Method:
+    """The method that `config.name` names, with fresh weights."""
     return method_class(config.name)(config, data)

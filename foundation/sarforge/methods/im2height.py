@@ -14,11 +14,15 @@ from sarforge.nets.dense.im2height import Im2Height, Im2HeightConfig
 
 
 class Im2HeightBaselineConfig(MethodConfig):
+    """The `method` section of the `im2height` recipes."""
+
     name: Literal["im2height"] = "im2height"
     network: Im2HeightConfig = Im2HeightConfig()
 
 
 class Im2HeightBaseline(Method):
+    """Learns heights from labels alone."""
+
     Config = Im2HeightBaselineConfig
     centres_chips = False
 

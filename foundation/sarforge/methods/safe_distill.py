@@ -7,7 +7,6 @@ another look at the same subject if there is one, and otherwise the same patch, 
 """
 
 import copy
-import math
 from typing import Literal
 
 import torch
@@ -22,6 +21,7 @@ from sarforge.errors import ConfigError
 from sarforge.losses.contrastive import info_nce
 from sarforge.losses.prototypes import effective_rank
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
+from sarforge.methods.moving_average import cosine_between, follow
 from sarforge.methods.safe.dense import statistics_targets
 from sarforge.methods.teacher import FrozenTeacher, TeacherConfig
 from sarforge.nets.backbones.joint_vit import JointVit, JointVitConfig
@@ -116,13 +116,9 @@ class SafeDistill(Method):
         weights = {name: getattr(config, f"lambda_{name}") for name in terms}
         return Losses(terms, weights, diagnostics)
 
-    @torch.no_grad()
     def after_step(self, progress: float) -> None:
-        first, last = self.config.memory
-        share = last + (first - last) * (1 + math.cos(math.pi * progress)) / 2
-        average: list[Tensor] = list(self.average.parameters())
-        rate = 1 / max(1.0, share * self.steps)
-        torch._foreach_lerp_(average, list(self.student.parameters()), rate)
+        steps_spanned = cosine_between(*self.config.memory, progress) * self.steps
+        follow(self.average, self.student, 1 / max(1.0, steps_spanned))
 
     def frozen(self) -> Network:
         return self.student

@@ -126,14 +126,14 @@ class SceneClustering(Method):
         """Log images and their masks: every sample's first view, then every sample's second."""
         assert batch.mask is not None
         shared = SampleRng(batch.keys)
-        draws = shared.for_copies(2)
+        rng = shared.for_copies(2)
         mask = torch.where(batch.valid, batch.mask, -1)[:, None]
         layers = torch.cat([magnitude(batch.pixels), mask.float()], 1)
         overlap = self.config.views.overlap
         layers = layers.repeat(2, 1, 1, 1) if overlap else _two_corners(layers, self.size, shared)
         axes = None if batch.azimuth_axis is None else batch.azimuth_axis.repeat(2)
-        cropped = crop(layers, self.size, draws, self.geometry, axes)
-        gain = 10 ** (draws.uniform(1, 1, 1, low=-1) * self.config.views.gain_db / 20)
+        cropped = crop(layers, self.size, rng, self.geometry, axes)
+        gain = 10 ** (rng.uniform(1, 1, 1, low=-1) * self.config.views.gain_db / 20)
         return self.network.config.scaling(gain * cropped[:, :-1]), cropped[:, -1].long()
 
     def forward(self, batch: Batch) -> Losses:

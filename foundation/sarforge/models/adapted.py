@@ -102,6 +102,8 @@ class Adapted(Network):
 
 
 class DenseModelConfig(AdaptedConfig):
+    """A backbone under a trained head of the dense probes."""
+
     name: Literal["adapted-dense"] = "adapted-dense"
     head: str
     features: PositiveInt
@@ -161,6 +163,8 @@ def pixel_maps(backbone: Network | None, pixels: Tensor, margin: int | None = No
 
 
 class PixelModelConfig(AdaptedConfig):
+    """A backbone under the default head for masks and heights."""
+
     name: Literal["adapted-pixels"] = "adapted-pixels"
     head: PixelHeadConfig
     margin: int = Field(ge=0, le=1024)
@@ -185,6 +189,8 @@ class PixelModel(Adapted):
 
 
 class ChipModelConfig(AdaptedConfig):
+    """A backbone under a classifier of its embeddings."""
+
     name: Literal["adapted-chips"] = "adapted-chips"
     head: Literal["linear", "knn"]
     features: PositiveInt

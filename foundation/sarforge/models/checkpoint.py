@@ -25,6 +25,8 @@ CONFIG, WEIGHTS, CARD, FINGERPRINTS = (
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
+    """A frozen model's files, in memory."""
+
     info: ModelInfo
     weights: Mapping[str, Tensor]
     fingerprints: bytes = b""
@@ -45,6 +47,7 @@ def write_checkpoint(uri: storage.Uri, checkpoint: Checkpoint) -> None:
 
 
 def read_info(uri: storage.Uri) -> ModelInfo:
+    """A checkpoint's config.json, without its weights."""
     location = storage.join(uri, CONFIG)
     return parse_record(
         ModelInfo, storage.read_bytes(location), location, FORMAT_VERSION, ModelError
@@ -52,6 +55,7 @@ def read_info(uri: storage.Uri) -> ModelInfo:
 
 
 def read_checkpoint(uri: storage.Uri) -> Checkpoint:
+    """From its folder. A damaged file raises a `ModelError` that names it."""
     info = read_info(uri)
 
     def damaged(name: str, cause: str) -> ModelError:

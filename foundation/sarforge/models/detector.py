@@ -23,6 +23,8 @@ _UNTILED = 1024
 
 
 class DetectorConfig(AdaptedConfig):
+    """A backbone under the head for boxes."""
+
     name: Literal["adapted-boxes"] = "adapted-boxes"
     features: dict[int, PositiveInt]
     """The width of the backbone's maps at each of the head's strides, over all polarisations."""

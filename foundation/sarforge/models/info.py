@@ -10,6 +10,8 @@ FORMAT_VERSION = 1
 
 
 class TrainingData(BaseModel):
+    """One set of data that a model has learned from."""
+
     digest: str
     """Of the shard set, or of the labelled images that a head was fitted to."""
     samples: int

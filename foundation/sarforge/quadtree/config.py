@@ -13,6 +13,8 @@ MAX_KEEP = 0.9999
 
 
 class QuadtreeConfig(Settings):
+    """The `quadtree` settings of `eval segment` and `adapt`."""
+
     levels: int = Field(4, ge=1, le=MAX_LEVELS)
     theta: float | None = Field(None, gt=0, le=MAX_KEEP)
     """Probability that a site has its parent's class. By default, chosen on validation data."""

@@ -27,6 +27,7 @@ Transition = tuple[float, float]
 
 
 def transition(keep: float, classes: int) -> Transition:
+    """The probability of any other class, and the excess of the kept class over that."""
     spread = (1 - keep) / (classes - 1)
     return spread, keep - spread
 

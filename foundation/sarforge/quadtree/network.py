@@ -25,6 +25,8 @@ _ARRAYS = {
 
 
 class QuadtreeModelConfig(AdaptedConfig):
+    """A refiner's record, and the sizes of its forests."""
+
     name: Literal["adapted-quadtree"] = "adapted-quadtree"
     refiner: RefinerInfo
     trees: PositiveInt
@@ -51,6 +53,8 @@ class ForestBuffers(nn.Module):
 
 
 class QuadtreeModel(Adapted):
+    """The forests' arrays are its buffers."""
+
     Config = QuadtreeModelConfig
     config: QuadtreeModelConfig
     outputs, is_continuous = OUTPUTS, False

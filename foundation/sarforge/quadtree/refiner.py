@@ -31,6 +31,8 @@ SMOOTHING = 0.01
 
 
 class RefinerInfo(BaseModel, frozen=True, allow_inf_nan=False):
+    """All of a refiner but its forests."""
+
     format_version: int = FORMAT_VERSION
     classes: tuple[str, ...] = Field(min_length=1, max_length=255)
     prior: tuple[Annotated[float, Field(ge=0, le=1)], ...]
@@ -56,6 +58,7 @@ class RefinerInfo(BaseModel, frozen=True, allow_inf_nan=False):
 
 
 def sha256_of(arrays: Mapping[str, np.ndarray]) -> str:
+    """Over the arrays' names and bytes."""
     digest = hashlib.sha256()
     for name in sorted(arrays):
         digest.update(name.encode() + arrays[name].tobytes())
@@ -63,11 +66,14 @@ def sha256_of(arrays: Mapping[str, np.ndarray]) -> str:
 
 
 def weights_sha256(model: FrozenModel) -> str:
+    """Ties a refiner to the network that it was fitted on."""
     return sha256_of({name: w.cpu().numpy() for name, w in model.network.state_dict().items()})
 
 
 @dataclass(frozen=True, eq=False)
 class Refiner:
+    """A forest for each level, and the transitions between sites."""
+
     info: RefinerInfo
     forests: Sequence[Forest]
     """From the leaves up. Their classes are those whose prior is not 0."""

@@ -19,6 +19,7 @@ _HOW = "`sarforge eval segment --refine quadtree --out URI`"
 
 
 def encode_refiner(refiner: Refiner) -> bytes:
+    """The content of its file."""
     arrays = {
         f"level{level}/{name}": getattr(forest, name)
         for level, forest in enumerate(refiner.forests)

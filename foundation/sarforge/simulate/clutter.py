@@ -5,6 +5,7 @@ from scipy import fft, spatial
 
 
 def from_db(decibels: np.ndarray | float) -> np.ndarray:
+    """As a ratio of intensities."""
     return np.power(10.0, np.divide(decibels, 10))
 
 

@@ -17,6 +17,8 @@ _CLEARANCE = 4
 
 @dataclass(frozen=True, eq=False)
 class Coast:
+    """A simulated coastal scene and its truth."""
+
     image: np.ndarray
     """(rows, cols) complex64."""
     land: np.ndarray

@@ -32,6 +32,7 @@ class Relief:
 
 
 def layover_px(height_m: np.ndarray, pixel_m: float, incidence_deg: float) -> np.ndarray:
+    """The pixels by which a point at that height moves towards the sensor."""
     return height_m / (pixel_m * math.tan(math.radians(incidence_deg)))
 
 

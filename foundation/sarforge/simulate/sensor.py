@@ -8,6 +8,8 @@ from scipy import fft
 
 @dataclass(frozen=True)
 class Sensor:
+    """A radar's sampling, geometry and spectrum."""
+
     pixel_m: float
     """On flat ground, in both directions."""
     incidence_deg: float

@@ -22,6 +22,8 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Vehicle:
+    """One class of simulated target."""
+
     parts: tuple[Part, ...]
     scatterers: np.ndarray
     """(count, 6): along, across and height in metres; strength; the heading at which it is

@@ -23,6 +23,8 @@ Flip = Literal["none", "azimuth", "rows", "cols", "both"]
 
 
 class ViewsConfig(Settings):
+    """The `method.views` section of a recipe. docs/safe.md describes each view."""
+
     global_size: int = Field(64, ge=8)
     global_count: int = Field(1, ge=0)
     local_size: int = Field(32, ge=8)
@@ -127,43 +129,44 @@ def _despeckled(batch: Batch, intensity: Tensor, config: ViewsConfig) -> Tensor:
 
 
 def _despeckled_crop(
-    batch: Batch, intensity: Tensor, draws: SampleRng, config: ViewsConfig
+    batch: Batch, intensity: Tensor, rng: SampleRng, config: ViewsConfig
 ) -> Tensor:
     size, window = config.global_size, config.teacher_filter_size
     if config.teacher_filter != "none" and batch.despeckled is None and _is_plain_window(config):
         speckle_filter = lee if config.teacher_filter == "lee" else boxcar
-        around = crop(with_margin(intensity, window), size + window - 1, draws, config)
+        around = crop(with_margin(intensity, window), size + window - 1, rng, config)
         return speckle_filter(around, window, has_margin=True).sqrt_()
-    return crop(_despeckled(batch, intensity, config), size, draws, config, batch.azimuth_axis)
+    return crop(_despeckled(batch, intensity, config), size, rng, config, batch.azimuth_axis)
 
 
-def _subaperture(batch: Batch, intensity: Tensor, size: int, draws: SampleRng) -> Tensor:
+def _subaperture(batch: Batch, intensity: Tensor, size: int, rng: SampleRng) -> Tensor:
     reach = max(0, int((_OCCUPIED_BAND * intensity.shape[-1] - size) / 2))
-    true = subaperture(batch.pixels, size, draws.integers(2 * reach + 1, 2) - reach)
+    true = subaperture(batch.pixels, size, rng.integers(2 * reach + 1, 2) - reach)
     if true.device.type == "cpu" and batch.is_complex.all():  # a GPU would wait for the answer
-        draws.skip(true[0].numel())
+        rng.skip(true[0].numel())
         return true
-    substitute = subaperture_substitute(intensity.sqrt(), size, draws.uniform(*true.shape[1:]))
+    substitute = subaperture_substitute(intensity.sqrt(), size, rng.uniform(*true.shape[1:]))
     return torch.where(batch.is_complex[:, None, None, None], true, substitute)
 
 
-def _shifted(view: Tensor, draws: SampleRng, config: ViewsConfig) -> Tensor:
+def _shifted(view: Tensor, rng: SampleRng, config: ViewsConfig) -> Tensor:
     if config.contrast > 1:
         mean = view.mean((1, 2, 3), keepdim=True)
-        view = torch.lerp(mean, view, config.contrast ** draws.uniform(1, 1, 1, low=-1))
-    shift = draws.uniform(1, 1, 1, low=config.shift[0], high=config.shift[1])
-    return view + shift * draws.chance(config.shift_probability, 1, 1, 1)
+        view = torch.lerp(mean, view, config.contrast ** rng.uniform(1, 1, 1, low=-1))
+    shift = rng.uniform(1, 1, 1, low=config.shift[0], high=config.shift[1])
+    return view + shift * rng.chance(config.shift_probability, 1, 1, 1)
 
 
-def _intensity(batch: Batch, draws: SampleRng, config: ViewsConfig) -> Tensor:
+def _intensity(batch: Batch, rng: SampleRng, config: ViewsConfig) -> Tensor:
     intensity = intensity_of(batch.pixels)
     if config.saturation_db is None:
         return intensity
     low, high = config.saturation_db
-    return intensity.minimum(10 ** (draws.uniform(1, 1, 1, low=low, high=high) / 10))
+    return intensity.minimum(10 ** (rng.uniform(1, 1, 1, low=low, high=high) / 10))
 
 
 def make_views(batch: Batch, config: ViewsConfig, scaling: LogScaling, draws: SampleRng) -> Views:
+    """The teacher's despeckled view and the student's speckled ones, as log images."""
     seen = batch
     if config.teacher_channel == "other":
         batch, seen = batch.channel(0), batch.channel(1)

@@ -24,6 +24,7 @@ _MODEL_HELP = "A checkpoint, a run, name[@version], hf:OWNER/NAME or timm:NAME."
 
 
 def option(metavar: str, text: str) -> Any:
+    """A flag whose help shows no default, since the probe holds that."""
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 

@@ -24,10 +24,12 @@ _TRIAL_STEPS = 100
 
 
 def forward(*words: str) -> None:
+    """Run the command that starts with `words`, and goes on with the script's arguments."""
     main([*words, *sys.argv[1:]])
 
 
 def infer() -> None:
+    """Run `predict`, unless the first argument is `despeckle` or `embed`."""
     is_named = sys.argv[1:2] in (["predict"], ["despeckle"], ["embed"])
     forward(*([] if is_named else ["predict"]))
 

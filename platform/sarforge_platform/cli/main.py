@@ -29,6 +29,7 @@ COMMANDS = {
 
 
 def plain_app() -> typer.Typer:
+    """An app that prints plain text, without colours or boxes."""
     return typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -38,6 +39,7 @@ def plain_app() -> typer.Typer:
 
 
 def build_app() -> typer.Typer:
+    """The command with all of its subcommands."""
     import_module(f"{__package__}.detect")  # which adds itself to `eval`
     app = plain_app()
     app.callback(help="Self-supervised pretraining for synthetic aperture radar.")(lambda: None)
@@ -69,4 +71,5 @@ def run(app: typer.Typer, arguments: Sequence[str] | None = None, name: str | No
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """The entry point of `sarforge`."""
     run(build_app(), arguments, "sarforge")

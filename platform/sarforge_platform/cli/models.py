@@ -32,6 +32,8 @@ RegistryOption = Annotated[
 
 
 class Format(StrEnum):
+    """What `models export` can write."""
+
     ONNX = "onnx"
     TIMM = "timm"
 

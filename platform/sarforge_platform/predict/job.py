@@ -27,6 +27,8 @@ Result = TypeVar("Result", bound=BaseModel)
 
 
 class InferOptions(Settings):
+    """The flags of `embed`, `despeckle` and `predict`."""
+
     tile: int | None = Field(None, ge=32, le=4096)
     """Side of what the model sees at once."""
     overlap: int | None = Field(None, ge=0, le=1024)

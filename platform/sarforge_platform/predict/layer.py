@@ -34,6 +34,8 @@ _BATCH_PIXELS = {False: 2**16, True: 2**21}  # by whether there is a GPU
 
 @dataclass(frozen=True)
 class LayerSummary:
+    """What `despeckle` did to a shard set."""
+
     out: str
     despeckled: int
     """Samples that have this model's layer."""
@@ -44,6 +46,7 @@ class LayerSummary:
 
 
 def is_shard_set(uri: storage.Uri) -> bool:
+    """Whether `uri` is a folder with a manifest."""
     return storage.is_folder(uri) and storage.exists(storage.join(uri, MANIFEST))
 
 

@@ -131,6 +131,7 @@ def despeckle(
     out: storage.Uri,
     options: InferOptions | None = None,
 ) -> InferenceSummary:
+    """Write each scene's reflectivity, in its own intensity units."""
     job, outputs = InferenceJob.open(ref, out, options), ["reflectivity"]
     model = job.model(to_compute=False)
     maps.check_despeckles(model.network)
@@ -145,6 +146,7 @@ def predict(
     out: storage.Uri,
     options: InferOptions | None = None,
 ) -> InferenceSummary:
+    """Write what the model predicts of each source: maps, classes or boxes."""
     job = InferenceJob.open(ref, out, options)
     network = job.model(to_compute=False).network
     if "boxes" in network.outputs:

@@ -27,11 +27,15 @@ _MAX_PRODUCTS_IN_A_TASK = 256
 
 
 class Failure(BaseModel, frozen=True):
+    """A product that gave no output, and the cause."""
+
     source: str
     reason: str
 
 
 class LevelUse(BaseModel, frozen=True):
+    """A level, and the number of scenes that were divided by it."""
+
     level: float
     source: str
     """"given", "training", "pooled" or "own"."""
@@ -49,6 +53,8 @@ class Unfamiliar(BaseModel, frozen=True):
 
 
 class InferenceSummary(BaseModel):
+    """What an inference command wrote, and what failed."""
+
     scenes: int = 0
     """Those that were done."""
     files: list[str] = []
@@ -91,6 +97,8 @@ class Input(BaseModel, frozen=True):
 
 
 class SceneTask(BaseModel, frozen=True):
+    """Products that one worker handles in turn."""
+
     inputs: list[Input]
     channels: ChannelRule
     scale: ScaleRule = ScaleRule()
@@ -152,6 +160,7 @@ def _measure(read: ReadOptions, task: SceneTask) -> _Brightness:
 def each_scene(
     job: InferenceJob, task: SceneTask, handle: Handler, for_maps: bool = True
 ) -> InferenceSummary:
+    """Call `handle` on every scene of the task, and note those that fail."""
     outcome = InferenceSummary()
     for item, scene in scenes_of(task, job.options.read, outcome.failed, for_maps):
         try:
@@ -268,6 +277,7 @@ def run_tasks(
 
 
 def check_arrived(uri: str) -> None:
+    """Raise a `StorageError` if the driver cannot see a worker's file."""
     if not storage.exists(uri):
         raise StorageError(
             f"{storage.redact(uri)}: a worker wrote it, but it is not here. On a cluster, "

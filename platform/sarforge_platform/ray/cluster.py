@@ -166,6 +166,7 @@ def capacity() -> dict[str, float]:
 
 
 def describe_resources() -> str:
+    """A sentence on the cluster's free CPUs and GPUs."""
     import ray
 
     total, free = ray.cluster_resources(), ray.available_resources()
@@ -215,6 +216,7 @@ def cancel_unfinished(references: list[Any]) -> None:
 
 
 def node_name() -> str:
+    """This node's host name and address, for messages."""
     import ray
 
     return f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"

@@ -32,6 +32,8 @@ _EXPECTED_OF_AN_AUTOSCALER = {"CPU": 16, "GPU": 2}
 
 
 class Mapper(Protocol):
+    """Applies a function to items, here or on Ray."""
+
     def __call__(
         self, function: Callable[[Item], Result], items: Sequence[Item], schema: type[Result]
     ) -> Iterator[tuple[int, Result]]:
@@ -51,6 +53,7 @@ def workers_at_once(resource: str) -> int:
 def map_locally(
     function: Callable[[Item], Result], items: Sequence[Item], schema: type[Result]
 ) -> Iterator[tuple[int, Result]]:
+    """The `Mapper` that needs no Ray."""
     return enumerate(map(function, items))
 
 

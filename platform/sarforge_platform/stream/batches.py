@@ -84,6 +84,7 @@ def _packed(parts: list[tuple[Block, slice]], slots: range) -> PackedBatch:
 
 
 def map_tensors(batch: Batch, change: Callable[[Tensor], Tensor]) -> Batch:
+    """The batch, with `change` applied to each tensor that it has."""
     tensors = {name: value for name, value in vars(batch).items() if isinstance(value, Tensor)}
     return replace(batch, **{name: change(tensor) for name, tensor in tensors.items()})
 

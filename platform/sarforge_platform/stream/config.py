@@ -10,6 +10,8 @@ MAX_PATCHES_PER_TILE = 64
 
 
 class DataConfig(Settings):
+    """How patches are cut, and how sensors share a batch."""
+
     patch: int = Field(100, ge=8, le=4096)
     """Side of the square cut from each sample. A smaller sample is mirrored out to it."""
     crop: Literal["auto", "random", "centre", "chips"] = "auto"

@@ -23,6 +23,8 @@ _MAX_STAND_INS = 8
 
 @dataclass(frozen=True, eq=False)
 class ReadTask:
+    """Shards to read, and the patches to cut from them."""
+
     root: str
     seed: int
     format: PatchFormat
@@ -64,6 +66,7 @@ def _first_sound(root: str, shards: tuple[ShardInfo, ...]) -> tuple[list[tuple[s
 
 
 def read_block(task: ReadTask) -> Block:
+    """The task's patches in the order of their steps, with the step and slot of each."""
     visits = sorted(task.visits, key=lambda pair: pair[1][0].path)
     steps = np.concatenate([visit.steps for visit, _ in visits])
     slots = np.concatenate([visit.slots for visit, _ in visits])

@@ -45,6 +45,8 @@ def _dimension(values: Any) -> Any:
 
 
 class SweepConfig(Settings):
+    """The `sweep` section of a recipe."""
+
     space: dict[str, Annotated[list[Any] | Range, BeforeValidator(_dimension)]] = Field(
         min_length=1
     )
@@ -109,6 +111,8 @@ class SweepConfig(Settings):
 
 @dataclass(frozen=True)
 class Sweep:
+    """A validated sweep, from which each trial's recipe follows."""
+
     config: SweepConfig
     values: Mapping[str, Any]
     """The recipe's keys, before any trial's."""

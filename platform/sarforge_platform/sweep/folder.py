@@ -26,6 +26,7 @@ class _SweepInfo(run_info.SavedSettings):
 
 
 def trial_uri(out: str, number: int) -> str:
+    """The folder of a trial's run."""
     return storage.join(out, TRIALS, f"{number:04}")
 
 
@@ -99,12 +100,14 @@ def claim(sweep: Sweep, job: Job) -> None:
 
 
 def write_trial(out: str, trial: Trial) -> None:
+    """Save a trial's record in its folder."""
     storage.write_bytes(
         storage.join(trial_uri(out, trial.number), TRIAL), trial.model_dump_json(indent=2).encode()
     )
 
 
 def read_trials(out: str) -> dict[int, Trial]:
+    """Each saved trial, by its number."""
     uris = (
         storage.join(out, TRIALS, name, TRIAL)
         for name in storage.list_names(storage.join(out, TRIALS))

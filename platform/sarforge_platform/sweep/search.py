@@ -24,6 +24,7 @@ def _distribution(dimension: list[Any] | Range) -> distributions.BaseDistributio
 
 
 def propose(sweep: Sweep, number: int, earlier: Iterable[Trial]) -> dict[str, Any]:
+    """The value of each searched key in trial `number`."""
     space = sweep.config.space
     lists = {key: dimension for key, dimension in space.items() if isinstance(dimension, list)}
     if sweep.config.search == "grid":

@@ -90,7 +90,7 @@ def test_whitening_of_differences_evens_out_what_changes_between_views():
     whitening, objects = Whitening(2, 1e-4, of_differences=True), torch.randn(256, 2) * 50
     first, second = (objects + torch.randn(256, 2) * torch.tensor([5.0, 1.0]) for _ in range(2))
     for _ in range(400):
-        whitening.watch_pair(whitening(first), second)
+        whitening.update_pair(whitening(first), second)
     gaps = whitening.eval()(first) - whitening(second)
     covariance = gaps.T.cov()
     torch.testing.assert_close(covariance / covariance[0, 0], torch.eye(2), atol=0.01, rtol=0)

@@ -23,6 +23,8 @@ _LEAST_GAP = 0.003
 
 @dataclass(frozen=True)
 class Candidate:
+    """One kind and strength of head."""
+
     penalty: float | None = None
     """On the weights of the features. None leaves the features out."""
     hidden: int = 0

@@ -35,6 +35,7 @@ _CHIPS_PER_BATCH = {"cpu": 16, "cuda": 256}  # a CPU is fastest while the maps f
 
 
 def normalised(features: np.ndarray) -> np.ndarray:
+    """Each row at unit length. A row of zeros stays so."""
     lengths = np.linalg.norm(features, axis=1, keepdims=True)
     return (features / np.maximum(lengths, 1e-20)).astype(np.float32)
 

@@ -38,6 +38,8 @@ _MAP_POINTS = 600
 
 
 class FewShotConfig(ChipOptions):
+    """The settings of every probe of chips."""
+
     shots: Annotated[tuple[PositiveInt | Literal["all"], ...], Listed] = ()
     """Labels a class. By default 1, 2, 5, 10, 20 and 40, as far as the data allows."""
     draws: int = Field(20, ge=1, le=1000)

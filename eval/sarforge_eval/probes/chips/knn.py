@@ -23,6 +23,8 @@ _SIMILARITIES_PER_BLOCK = 2**23
 
 
 class Config(FewShotConfig):
+    """The settings of `eval knn`."""
+
     k: Annotated[tuple[PositiveInt, ...], Listed, Field(min_length=1)] = (1,)
     """Neighbours that vote; all the labels where there are fewer."""
 
@@ -34,6 +36,7 @@ def vote(queries: np.ndarray, known: np.ndarray, labels: np.ndarray, k: int) -> 
 
 
 def knn_classifier(features: np.ndarray, chips: ChipSet, k: int = 1) -> Classifier:
+    """Classifies the test chips by their cosines to the labelled ones."""
     queries = features[chips.test]
 
     def classify(labelled: np.ndarray) -> np.ndarray:

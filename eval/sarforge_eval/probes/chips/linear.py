@@ -14,10 +14,13 @@ from sarforge_eval.datasets.chips import ChipSet
 from sarforge_eval.probes.chips.draws import Classifier
 from sarforge_eval.probes.chips.features import chip_features
 from sarforge_eval.probes.chips.few_shot import FewShotConfig, run_few_shot
+from sarforge_eval.probes.logistic import logistic_weights
 from sarforge_eval.results import Outcome, Row
 
 
 class Config(FewShotConfig):
+    """The settings of `eval linear`."""
+
     l2: float = Field(1.0, gt=0)
     """Weight of ½‖w‖² against the summed cross-entropy."""
 
@@ -26,19 +29,14 @@ def linear_head(
     features: np.ndarray, chips: ChipSet, labelled: np.ndarray, l2: float = 1.0
 ) -> LinearHead:
     """Features are centred and given unit mean variance, so that one `l2` suits every model."""
-    from sklearn.linear_model import LogisticRegression
-
     mean = features[chips.train].mean(0)
     spread = (features[chips.train] - mean).std() or 1
-    regression = LogisticRegression(C=1 / l2, max_iter=2000)
-    regression.fit((features[labelled] - mean) / spread, chips.labels[labelled])
-    weight, bias = regression.coef_.astype(np.float64) / spread, regression.intercept_
-    if len(weight) == 1:  # two classes share one logit
-        weight, bias = np.concatenate([0 * weight, weight]), np.concatenate([0 * bias, bias])
-    return LinearHead.of(torch.from_numpy(weight), torch.from_numpy(bias - weight @ mean))
+    weight, bias = logistic_weights(features[labelled], chips.labels[labelled], mean, spread, l2)
+    return LinearHead.of(torch.from_numpy(weight), torch.from_numpy(bias))
 
 
 def linear_classifier(features: np.ndarray, chips: ChipSet, l2: float = 1.0) -> Classifier:
+    """Classifies the test chips with a `linear_head` of the labelled ones."""
     queries = torch.from_numpy(features[chips.test]).float()
     return lambda labelled: linear_head(features, chips, labelled, l2)(queries).argmax(1).numpy()
 

@@ -27,6 +27,8 @@ _HEAD_SCALE = 10.0
 
 
 class Training(Settings):
+    """The `training` settings of a probe that trains a network."""
+
     steps: PositiveInt = 200
     batch: int = Field(32, ge=2)
     learning_rate: float = Field(1e-3, gt=0)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from itertools import chain, zip_longest
 
 import numpy as np
+import torch
 
 from sarforge.io.labels import UNLABELLED
 from sarforge_eval.datasets.scenes import Region
@@ -21,6 +22,37 @@ def labelled_cells(regions: Sequence[Region]) -> list[tuple[int, int, int]]:
             any_known = np.logical_or.reduceat(any_known, np.arange(0, size, CELL), axis)
         cells += [(index, row, col) for row, col in (CELL * np.argwhere(any_known)).tolist()]
     return cells
+
+
+class LabelledCrops:
+    """Draws crops of `shape` that hold labels, with torch's generator.
+
+    With a `stride`, a crop starts on that grid and holds a whole labelled cell. Without, it starts
+    anywhere and holds a labelled pixel, so it may be smaller than a cell.
+    """
+
+    def __init__(self, regions: Sequence[Region], shape: Sequence[int], stride: int = 1) -> None:
+        self.regions, self.shape, self.stride = regions, shape, stride
+        self.cells = labelled_cells(regions)
+
+    def draw(self) -> tuple[int, int, int]:
+        """The crop's region, and its first row and column in strides."""
+        index, top, left = self.cells[_below(len(self.cells))]
+        region, stride, held = self.regions[index], self.stride, CELL
+        if stride == 1:
+            known = np.argwhere(region.known[top : top + CELL, left : left + CELL])
+            (top, left), held = (known[_below(len(known))] + np.array([top, left])).tolist(), 1
+
+        def start(first: int, side: int, size: int) -> int:
+            wanted = first // stride - _below((side - held) // stride + 1)
+            return max(0, min(wanted, -(-size // stride) - side // stride))
+
+        row, col = map(start, (top, left), self.shape, region.labels.shape)
+        return index, row, col
+
+
+def _below(count: int) -> int:
+    return int(torch.randint(count, ()))
 
 
 def keep_fraction(regions: Sequence[Region], fraction: float, seed: Sequence[int]) -> list[Region]:

@@ -16,7 +16,7 @@ from sarforge.io.labels.legend import match_classes
 from sarforge.models.frozen import FrozenModel
 from sarforge.nets.heads.dense import DenseHead
 from sarforge_eval.probes.dense import nets
-from sarforge_eval.probes.dense.cells import CELL, class_pixels, labelled_cells
+from sarforge_eval.probes.dense.cells import CELL, LabelledCrops, class_pixels
 from sarforge_eval.probes.dense.features import log_image
 from sarforge_eval.probes.dense.task import Predictor, Task
 from sarforge_eval.probes.fitting import fit, seeded
@@ -43,14 +43,18 @@ class FittedHead:
 
 
 def linear(task: Task) -> FittedHead:
+    """Fit a linear map of the frozen features."""
     return _trained(nets.Linear, task, task.features)
 
 
 def decoder(task: Task) -> FittedHead:
+    """Fit a small decoder of the frozen features and the image."""
     return _trained(nets.Decoder, task, task.features)
 
 
 def scratch(task: Task) -> Predictor:
+    """Fit the control that sees only the image."""
+
     def no_features(image: SarImage) -> Tensor:
         return torch.zeros(*(-(-side // STRIDE) for side in image.data.shape[1:]), 1)
 
@@ -131,7 +135,8 @@ def _trained(
     task: Task,
     features_of: Callable[[SarImage], Tensor],
 ) -> FittedHead:
-    device, cells, error = task.model.device, labelled_cells(task.regions), pixel_loss(task)
+    device, error = task.model.device, pixel_loss(task)
+    crops = LabelledCrops(task.regions, (_CROP, _CROP), STRIDE)
     features = [features_of(region.image) for region in task.regions]
     images = [log_image(region.image, task.level).permute(1, 2, 0) for region in task.regions]
     targets = [torch.from_numpy(region.labels)[..., None] for region in task.regions]
@@ -139,12 +144,7 @@ def _trained(
     spread = sample.std(0, correction=0)
 
     def example() -> tuple[Tensor, Tensor, Tensor]:
-        index, *corner = cells[int(torch.randint(len(cells), ()))]
-        backs = torch.randint((_CROP - CELL) // STRIDE + 1, (2,)).tolist()
-        row, col = (
-            max(0, min(start // STRIDE - back, size - _CROP // STRIDE))
-            for start, back, size in zip(corner, backs, features[index].shape, strict=False)
-        )
+        index, row, col = crops.draw()
         unknown = UNLABELLED if task.classes else torch.nan
         return (
             _crop(features[index], row, col, _CROP // STRIDE),

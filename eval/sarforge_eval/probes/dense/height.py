@@ -10,4 +10,5 @@ Config = DenseConfig
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    """Score each head and control at each share of the heights."""
     return run_dense(model, config, cache, cached_scenes(config, "height", cache))

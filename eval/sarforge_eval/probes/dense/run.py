@@ -40,6 +40,7 @@ logger = logging.getLogger(__name__)
 
 
 def cached_scenes(config: SceneOptions, target: Target, cache: Cache) -> SceneSet:
+    """The labelled scenes, read once for all probes that name them alike."""
     options = SceneOptions(**{name: getattr(config, name) for name in SceneOptions.model_fields})
     return cache.data((options, target), partial(load_scenes, options, target))
 

@@ -37,4 +37,5 @@ def tally(
 
 
 def scores_of(total: np.ndarray, left_out: Collection[int] = ()) -> dict[str, float]:
+    """From a confusion matrix, or from sums of height errors."""
     return class_scores(total, left_out) if total.ndim == 2 else height_scores(total)

@@ -13,6 +13,8 @@ from sarforge_eval.results import Outcome
 
 
 class Config(DenseConfig):
+    """The settings of `eval segment`."""
+
     leave_out: Names = ()
     """Classes, such as "others", that are predicted but do not count in the macro means."""
     refine: Literal["quadtree"] | None = None
@@ -21,6 +23,7 @@ class Config(DenseConfig):
 
 
 def run(model: FrozenModel, config: Config, cache: Cache) -> Outcome:
+    """Score each head and control at each share of the masks."""
     if config.quadtree != QuadtreeConfig() and not config.refine:
         raise ConfigError("quadtree: these settings have no effect without --refine quadtree.")
     scenes = cached_scenes(config, "mask", cache)

@@ -34,6 +34,7 @@ from sarforge_eval.probes.dense.features import (
     source_digest,
 )
 from sarforge_eval.probes.dense.run import cached_scenes
+from sarforge_eval.probes.logistic import logistic_weights
 from sarforge_eval.results import Outcome, Result, Row, summarise, with_differences
 
 Control = Literal["statistics", "random", "imagenet", "dinov2"]
@@ -47,6 +48,8 @@ class _Group(NamedTuple):
 
 
 class Config(SceneOptions):
+    """The settings of `eval sparse`."""
+
     shots: Annotated[tuple[PositiveInt, ...], Listed, Field(min_length=1)] = (10, 100)
     """Labelled pixels of each class."""
     draws: int = Field(6, ge=1, le=100)
@@ -111,29 +114,18 @@ def _scaling(groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([pool.mean(0) for pool in pools]), np.concatenate(spreads) / shares
 
 
-def _fitted(
-    features: np.ndarray, labels: np.ndarray, mean: np.ndarray, spread: np.ndarray
-) -> np.ndarray:
-    """(classes, features + 1) weights and bias, of a logistic regression with C = 10 / features."""
-    from sklearn.linear_model import LogisticRegression
-
-    regression = LogisticRegression(C=10 / features.shape[1], max_iter=1000)
-    regression.fit((features - mean) / spread, labels)
-    weight = regression.coef_ / spread
-    rows = np.column_stack([weight, regression.intercept_ - weight @ mean])
-    return np.concatenate([0 * rows, rows]) if len(rows) == 1 else rows
-
-
 def _rows(
     groups: Sequence[_Group], scenes: SceneSet, drawn: np.ndarray, shots: Sequence[int]
 ) -> list[Row]:
     labelled, classes = [_at_pixels(group, scenes, drawn) for group in groups], drawn[0, 0, :, 3]
     widths, scaling = [features.shape[-1] for features in labelled], _scaling(labelled)
-    fits = [
-        _fitted(draw[:count].reshape(-1, sum(widths)), np.tile(classes, count), *scaling)
-        for count in shots
-        for draw in np.concatenate(labelled, -1)
-    ]
+    l2 = sum(widths) / 10  # the squared norm of standardised features grows with their number
+
+    def fitted(pixels: np.ndarray) -> np.ndarray:
+        features, labels = pixels.reshape(-1, sum(widths)), np.tile(classes, len(pixels))
+        return np.column_stack(logistic_weights(features, labels, *scaling, l2))
+
+    fits = [fitted(draw[:count]) for count in shots for draw in np.concatenate(labelled, -1)]
     *weights, biases = torch.from_numpy(np.stack(fits)).float().split([*widths, 1], 2)
     confusions = np.zeros((len(fits), len(scenes.classes), len(scenes.classes)), np.int64)
     for region in scenes.test:

@@ -30,6 +30,8 @@ Fraction = Annotated[float, Field(gt=0, le=1)]
 
 
 class DenseConfig(SceneOptions):
+    """The settings that `eval segment` and `eval height` share."""
+
     heads: Names = ()
     """By default linear and decoder, and the model's own head if it has one that fits."""
     fractions: Annotated[tuple[Fraction, ...], Listed, Field(min_length=1)] = (0.01, 0.1, 1.0)
@@ -53,6 +55,8 @@ class DenseConfig(SceneOptions):
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """All that a head may learn from."""
+
     features: FeatureStore
     regions: Sequence[Region]
     """With only the labels that this head may learn from."""
@@ -71,4 +75,5 @@ class Task:
 
 
 def fit_head(name: str, task: Task) -> Predictor:
+    """Fit the head that has this name in `HEADS`."""
     return resolve_name(HEADS[name])(task)

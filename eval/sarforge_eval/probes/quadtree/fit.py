@@ -61,6 +61,7 @@ def fit_refiner(
 
 
 def check_transitions(config: QuadtreeConfig, classes: int) -> None:
+    """Raise a `ConfigError` if θ or ψ would make neighbours differ."""
     for name in ("theta", "psi"):
         if (getattr(config, name) or 1) < 1 / classes - 0.005:
             raise ConfigError(

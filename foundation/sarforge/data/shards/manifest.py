@@ -135,6 +135,8 @@ Shards = Annotated[
 
 
 class SensorInfo(BaseModel):
+    """What all samples of one sensor share."""
+
     model_config = ConfigDict(frozen=True)
 
     kind: Literal["complex", "amplitude"]
@@ -169,6 +171,8 @@ class SensorInfo(BaseModel):
 
 
 class Manifest(BaseModel):
+    """A shard set's sensors, classes and shards."""
+
     model_config = ConfigDict(frozen=True)
 
     format_version: int = FORMAT_VERSION
@@ -194,6 +198,7 @@ class Manifest(BaseModel):
 
 
 def read_manifest(uri: storage.Uri) -> Manifest:
+    """Of the shard set in the folder `uri`."""
     location = storage.join(uri, MANIFEST)
     try:
         content = storage.read_bytes(location)
@@ -207,4 +212,5 @@ def read_manifest(uri: storage.Uri) -> Manifest:
 
 
 def write_manifest(uri: storage.Uri, manifest: Manifest) -> None:
+    """Into the folder `uri`, in place of any that is there."""
     storage.write_bytes(storage.join(uri, MANIFEST), manifest.model_dump_json(indent=1).encode())

@@ -17,6 +17,8 @@ LABEL_LAYERS = ("mask", "height")
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """A tile or a chip, with its optional layers."""
+
     id: str
     """Stable across ingests. Holds no dot or slash, which WebDataset treats specially."""
     sensor: str
@@ -93,6 +95,7 @@ def encode(sample: Sample) -> dict[str, bytes]:
 
 
 def decode(sample_id: str, members: Mapping[str, bytes | memoryview]) -> Sample:
+    """The inverse of `encode`."""
     description = json.loads(bytes(members["json"]))
     arrays: dict[str, Any] = {
         n.removesuffix(".npy"): from_npy(m) for n, m in members.items() if n != "json"

@@ -94,6 +94,7 @@ def read_members(
 
 
 def read_shard(root: storage.Uri, shard: ShardInfo) -> list[Sample]:
+    """Every sample, decoded, once the shard is verified."""
     return [decode(*sample) for sample in read_members(root, shard)]
 
 

@@ -19,6 +19,7 @@ MAX_VALUES = 20_000_000
 
 
 def looks_like_coco(start: str) -> bool:
+    """From the start of a file. COCO's captions do not count."""
     return '"caption"' not in start and re.search(r'"(file_name|category_id)"', start) is not None
 
 

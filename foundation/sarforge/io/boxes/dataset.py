@@ -33,6 +33,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class LabelledImage:
+    """An image's URI, split and boxes."""
+
     uri: str
     split: str
     """"train", "validation" or "test". In a set without splits, all images are "train"."""
@@ -125,6 +127,7 @@ def read_boxes(
 
 
 def open_one_scene(uri: str, read: ReadOptions | None) -> Scene:
+    """Raises if the product holds several, since boxes belong to one."""
     scene, *others = open_scenes(uri, read)
     if others:
         raise DataError(

@@ -41,6 +41,7 @@ def plain(path: str) -> str:
 
 
 def stem(path: str) -> str:
+    """A file's name without its folder and extension."""
     return posixpath.splitext(posixpath.basename(plain(path)))[0]
 
 

@@ -9,7 +9,7 @@ from sarforge import storage
 from sarforge.errors import ConfigError, DataError
 from sarforge.io.boxes.sheet import Mark, Sheet, tidy
 from sarforge.io.labels import LabelsMissError
-from sarforge.io.labels.attributes import Column, columns, doubts
+from sarforge.io.labels.attributes import Column, choice_notes, columns
 from sarforge.io.labels.placing import place
 from sarforge.io.labels.shapes import Several, read_shapes, spelling
 from sarforge.io.scene import Scene
@@ -24,7 +24,9 @@ def _columns(
 ) -> tuple[list[Column], set[str]]:
     """And notes on what was chosen."""
     try:
-        return columns(uri, attribute), {f"Of its labels, {d}" for d in doubts(uri, attribute)}
+        return columns(uri, attribute), {
+            f"Of its labels, {d}" for d in choice_notes(uri, attribute)
+        }
     except ConfigError as error:
         if attribute:
             raise

@@ -45,6 +45,7 @@ def tidy(name: object) -> str:
 
 
 def is_number(text: str) -> bool:
+    """Whether a label file's word is a decimal number."""
     return len(text) < 100 and _NUMBER.fullmatch(text) is not None
 
 

@@ -22,6 +22,7 @@ _DECLARATION = re.compile(r"\s*<\?xml[^>]*>")
 
 
 def looks_like_voc(start: str) -> bool:
+    """From the start of a file."""
     return re.search(r"<annotation[\s/>]", start, re.IGNORECASE) is not None and (
         re.search(r"<(object|filename|size)[\s/>]|<annotation\s*(/>|>\s*</)", start, re.IGNORECASE)
         is not None
@@ -64,6 +65,7 @@ def _text(uri: str) -> str:
 
 
 def read_voc(uri: str) -> Sheet:
+    """One image's boxes. An empty file has none."""
     source, text = storage.redact(uri), _text(uri)
     if not text.strip():
         return Sheet(source, [])

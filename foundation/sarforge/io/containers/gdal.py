@@ -30,7 +30,7 @@ from sarforge.io.containers.bands import (
 from sarforge.io.containers.declared import Declared, in_tags, with_declared
 from sarforge.io.containers.markup import MAX_XML_BYTES, read_xml
 from sarforge.io.containers.source import RESTORE, Source
-from sarforge.io.geocoding import world_file
+from sarforge.io.containers.world_file import world_file
 from sarforge.io.image import Georeference, Window
 from sarforge.io.polarisation import band_polarisation
 

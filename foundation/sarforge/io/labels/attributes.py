@@ -80,7 +80,7 @@ def _groups_shapes(layer: Layer, key: str) -> bool:
     return may_be_class and 1 < len(set(values)) < min(len(values), UNLABELLED)
 
 
-def doubts(uri: storage.Uri, attribute: str | None, for_heights: bool = False) -> list[str]:
+def choice_notes(uri: storage.Uri, attribute: str | None, for_heights: bool = False) -> list[str]:
     """What was chosen among the file's layers and attributes that the user may not have meant."""
     found, what = columns(uri, attribute, for_heights), "heights" if for_heights else "classes"
     layers, attribute = _chosen(read_shapes(uri).layers, attribute)

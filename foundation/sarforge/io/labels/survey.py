@@ -9,7 +9,7 @@ from sarforge import storage
 from sarforge.errors import ConfigError, DataError
 from sarforge.io.image import Window
 from sarforge.io.labels import whu_opt_sar
-from sarforge.io.labels.attributes import class_code, classes_of, columns, doubts
+from sarforge.io.labels.attributes import choice_notes, class_code, classes_of, columns
 from sarforge.io.labels.files import LabelFile, open_label
 from sarforge.io.labels.legend import (
     NAMED,
@@ -109,9 +109,9 @@ def _of_shapes(uris: Sequence[str], vectors: VectorOptions) -> tuple[set[int], d
             raise DataError(
                 f"{name}: over {UNLABELLED} classes. Name their column with --attribute."
             )
-        noted = dict.fromkeys(doubts(uri, vectors.attribute), name) | noted
-    for doubt, name in noted.items():
-        _log.warning("%s: %s", name, doubt)
+        noted = dict.fromkeys(choice_notes(uri, vectors.attribute), name) | noted
+    for warning, name in noted.items():
+        _log.warning("%s: %s", name, warning)
     codes = {class_code(v, seen[v]): v for v in sorted(seen, key=str, reverse=True)}
     numbers = {code for code in codes if 0 <= code < NAMED}
     return numbers, {code: str(text) for code, text in codes.items() if code >= NAMED}

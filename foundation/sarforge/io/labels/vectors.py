@@ -11,8 +11,8 @@ from sarforge import storage
 from sarforge.errors import DataError
 from sarforge.io.image import Georeference, Window
 from sarforge.io.labels.attributes import Column as Column
+from sarforge.io.labels.attributes import choice_notes, classes_of, heights_of
 from sarforge.io.labels.attributes import class_code as class_code
-from sarforge.io.labels.attributes import classes_of, doubts, heights_of
 from sarforge.io.labels.attributes import columns as columns
 from sarforge.io.labels.attributes import height_m as height_m
 from sarforge.io.labels.attributes import values_of as values_of
@@ -148,7 +148,9 @@ def burner(
         lacking = "no value" if for_heights else "no value, or a negative one"
         notes.add(f"Some shapes have {lacking}, and their pixels are left without a label.")
     if for_heights:  # `survey_masks` tells of those about classes, once for all scenes
-        notes.update(f"{name}: {doubt}" for doubt in doubts(uri, options.attribute, for_heights))
+        notes.update(
+            f"{name}: {warning}" for warning in choice_notes(uri, options.attribute, for_heights)
+        )
 
     parts, owners = _single(geometries)
     values, layer_of = values[owners], np.array(layers, int)[owners]

@@ -16,7 +16,7 @@ from sarforge.io.containers.bands import (
 )
 from sarforge.io.containers.declared import with_declared
 from sarforge.io.containers.source import HEAD_BYTES, RESTORE, Source
-from sarforge.io.geocoding import world_file
+from sarforge.io.containers.world_file import world_file
 from sarforge.io.options import ReadOptions
 from sarforge.io.pixels.interpret import make_scene
 from sarforge.io.scene import Scene

@@ -17,6 +17,8 @@ _CELL_WIDTH = 64
 
 
 class DenseConfig(Settings):
+    """The `method.dense` section of a recipe."""
+
     lambda_statistics: float = Field(40.0, ge=0)
     """Weight of the squared error of the local statistics that the stride-4 map predicts."""
     lambda_cells: float = Field(2.5, ge=0)

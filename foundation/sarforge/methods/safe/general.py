@@ -45,7 +45,7 @@ class SafeGeneral(Safe):
         cells, predicted = self.student.cells(middle, places), student.statistics(fine).float()
         parts = student.describe(encoded)
         with in_float32:
-            student.watch_parts(parts, wanted_parts)
+            student.update_whitenings(parts, wanted_parts)
             terms: dict[str, Tensor] = {
                 "statistics": F.mse_loss(predicted, statistics),
                 "cells": info_nce(cells[None], wanted_cells, dense.temperature),

@@ -6,7 +6,6 @@ teacher gives to a despeckled one.
 
 import copy
 import itertools
-import math
 from typing import Annotated, Any, Literal, Self
 
 import torch
@@ -21,6 +20,7 @@ from sarforge.errors import ConfigError
 from sarforge.losses import prototypes
 from sarforge.losses.contrastive import info_nce, koleo
 from sarforge.methods.base import DataSummary, Losses, Method, MethodConfig
+from sarforge.methods.moving_average import cosine_between, follow
 from sarforge.methods.safe.dense import DenseConfig
 from sarforge.methods.safe.neighbours import NeighbourGraph, NeighboursConfig
 from sarforge.nets.backbones.convnet import ConvNet, ConvNetConfig
@@ -182,7 +182,7 @@ class Safe(Method):
             teacher = self.teacher.encoder.encode(views.teacher)
         student = self._encode_student(list(views.student.values()), rng)
         with without_autocast(batch.keys.device):
-            self.student.encoder.watch_pair(student[: len(batch)], teacher)
+            self.student.encoder.update_pair(student[: len(batch)], teacher)
         return self._siamese_losses(student, teacher, batch, rng)
 
     def _siamese_losses(
@@ -223,12 +223,8 @@ class Safe(Method):
         }
         return Losses(terms, weights, diagnostics)
 
-    @torch.no_grad()
     def after_step(self, progress: float) -> None:
-        first, last = self.config.momentum
-        momentum = last + (first - last) * (1 + math.cos(math.pi * progress)) / 2
-        teacher: list[Tensor] = list(self.teacher.parameters())
-        torch._foreach_lerp_(teacher, list(self.student.parameters()), 1 - momentum)
+        follow(self.teacher, self.student, 1 - cosine_between(*self.config.momentum, progress))
 
     def frozen(self) -> Network:
         """The student, since it is the one that has learned from speckled images."""

@@ -15,6 +15,8 @@ from sarforge.core.settings import Settings
 
 
 class NeighboursConfig(Settings):
+    """The `method.neighbours` section of a recipe."""
+
     links: int = Field(6, ge=1, le=64)
     """Nearest samples that each one points to. A walk follows only the links that are mutual."""
     hops: PositiveInt = 32

@@ -33,6 +33,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class OnnxExport:
+    """The shapes of a file that was written, and how closely it follows the model."""
+
     input: list[int | str]
     outputs: dict[str, list[int | str]]
     difference: float

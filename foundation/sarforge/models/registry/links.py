@@ -19,10 +19,12 @@ _LINK = re.compile(r"https?://[^?]+/archives/([0-9a-f]{64})\.zip(\?.*)?")
 
 
 def is_link(text: str) -> bool:
+    """Whether a reference is a link that `share` made."""
     return _LINK.fullmatch(text) is not None
 
 
 def share(registry: Registry, release: Release, hours: float) -> str:
+    """A link that gives this version to anyone who has it, for `hours`."""
     if not storage.is_s3(registry.uri):
         raise ModelError(
             f"{registry}: only a registry on S3 can make links. "

@@ -14,6 +14,8 @@ _RULE = "Use up to 64 of a-z, 0-9, '.', '_' and '-', with a letter or a digit at
 
 
 class Reference(NamedTuple):
+    """A model's name in a registry, and its version."""
+
     name: str
     version: int | str = LATEST
     """A number, or an alias."""
@@ -23,12 +25,14 @@ class Reference(NamedTuple):
 
 
 def check_name(name: str) -> str:
+    """The name, if it is a valid one."""
     if not NAME.fullmatch(name):
         raise ModelError(f"{storage.redact(name)!r} is not a model name. {_RULE}")
     return name
 
 
 def check_alias(alias: str) -> str:
+    """The alias, if it is a valid one and cannot be taken for a version."""
     if alias == LATEST:
         raise ModelError(f"'{LATEST}' is always the highest version. Choose another alias.")
     if not NAME.fullmatch(alias):
@@ -39,6 +43,7 @@ def check_alias(alias: str) -> str:
 
 
 def parse_reference(text: str) -> Reference:
+    """Without a version, a name means its latest."""
     name, at, version = text.partition("@")
     if storage.is_remote(text):
         check_name(text)

@@ -17,6 +17,7 @@ FILES = ("model.safetensors", "fingerprints.bin", "README.md", "config.json")
 
 
 def checksum(content: bytes) -> str:
+    """SHA-256, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()
 
 
@@ -64,13 +65,17 @@ class Release(BaseModel):
 
 
 class Alias(BaseModel):
+    """The version that an alias points to."""
+
     format_version: int = FORMAT_VERSION
     version: PositiveInt
 
 
 def read_release(uri: storage.Uri) -> Release:
+    """A version's record, from its file."""
     return parse_record(Release, storage.read_bytes(uri), uri, FORMAT_VERSION, ModelError)
 
 
 def read_alias(uri: storage.Uri) -> Alias:
+    """An alias's record, from its file."""
     return parse_record(Alias, storage.read_bytes(uri), uri, FORMAT_VERSION, ModelError)

@@ -27,6 +27,8 @@ REGISTRY_VARIABLE = "SARFORGE_REGISTRY"
 
 
 class Registry:
+    """Numbered versions of named models, in a folder or a bucket."""
+
     def __init__(self, uri: storage.Uri | None = None) -> None:
         """By default $SARFORGE_REGISTRY, and failing that a folder of this user's."""
         uri = uri or os.environ.get(REGISTRY_VARIABLE)

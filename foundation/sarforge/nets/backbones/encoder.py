@@ -17,9 +17,12 @@ from sarforge.nets.embedding.neck import (
     grid_cells,
     mirror_mean,
 )
+from sarforge.nets.embedding.parts import joined_parts
 
 
 class Encoder(Network):
+    """A network that SAFE can train."""
+
     config: EncoderConfig
     width: int
     """Of the learned features. With `layout`, `encode` gives that part after them."""
@@ -53,13 +56,15 @@ class Encoder(Network):
         self, views: Sequence[tuple[Tensor, SampleRng | None]], token_drop: float = 0.0
     ) -> list[Tensor]:
         """`encode` for each image and its draws. A network may do them all in one pass."""
-        return [self.encode(image, draws, token_drop) for image, draws in views]
+        return [self.encode(image, rng, token_drop) for image, rng in views]
 
-    def watch_pair(self, first: Tensor, second: Tensor) -> None:
+    def update_pair(self, first: Tensor, second: Tensor) -> None:
         """Show the whitenings what `encode` gave for two views of the same samples."""
-        self.neck.watch_pair(first[:, : self.width], second[:, : self.width])
+        self.neck.update_pair(first[:, : self.width], second[:, : self.width])
         if self.layout is not None:
-            self.layout.whitening.watch_pair(first[:, self.width :], second[:, self.width :])
+            self.layout.whitening.update_pair(first[:, self.width :], second[:, self.width :])
+
+    watch_pair = update_pair
 
     def embed(self, pixels: Tensor) -> Tensor:
         pixels = centre_square(pixels, self.embedded_side) if self.embedded_side else pixels
@@ -67,4 +72,4 @@ class Encoder(Network):
         if self.layout is None:
             return features
         learned, layout = features[:, : self.width], features[:, self.width :]
-        return torch.cat([F.normalize(learned), self.config.layout * F.normalize(layout)], 1)
+        return joined_parts((1, F.normalize(learned)), (self.config.layout, F.normalize(layout)))

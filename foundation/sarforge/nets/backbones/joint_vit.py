@@ -1,8 +1,7 @@
 """A ViT on a convolutional stem that sees one to four channels together (see docs/features.md)."""
 
 import math
-from functools import partial
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import torch
 import torch.nn.functional as F
@@ -11,10 +10,10 @@ from timm.models.vision_transformer import Block
 from torch import Tensor, nn
 
 from sarforge.core.rng import SampleRng
-from sarforge.nets.base import Network, NetworkConfig
+from sarforge.nets.backbones.stem_vit import STATISTICS, DecoderStage, Encoded, StemVit
+from sarforge.nets.base import NetworkConfig
 from sarforge.nets.embedding.layout import Layout, max_pooled
-from sarforge.nets.embedding.neck import centre_rectangle, centre_square
-from sarforge.nets.embedding.orientations import mean_over_orientations
+from sarforge.nets.embedding.parts import joined_parts
 from sarforge.nets.embedding.ratios import channel_ratios
 from sarforge.nets.embedding.surround import surround
 from sarforge.nets.embedding.whitening import Whitening, update_together
@@ -23,8 +22,6 @@ from sarforge.nets.layers.readout import MapsConfig, feature_maps
 from sarforge.signal.scaling import LogScaling
 
 SLOTS = 4
-STATISTICS = 40
-"""Local statistics that the decoder predicts: 20 of the image, and 20 of another look."""
 
 
 class JointVitConfig(NetworkConfig):
@@ -66,15 +63,6 @@ class JointVitConfig(NetworkConfig):
         return self
 
 
-class Encoded(NamedTuple):
-    """What the encoder makes of a log image."""
-
-    stem: list[Tensor]
-    """Maps at strides 4, 8 and 16."""
-    tokens: Tensor
-    """(batch, width, rows / 16, cols / 16)."""
-
-
 class _Convolution(nn.Conv2d):
     """With a ReLU and no norm, so that brightness survives and workers exchange nothing.
 
@@ -98,18 +86,7 @@ class _Residual(_Convolution):
         return input + super().forward(input)
 
 
-class _DecoderStage(nn.Module):
-    def __init__(self, coarse: int, fine: int, width: int) -> None:
-        super().__init__()
-        self.coarse, self.fine = nn.Conv2d(coarse, width, 1), nn.Conv2d(fine, width, 1)
-        self.mix = _Convolution(width, width)
-
-    def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
-        enlarged = F.interpolate(self.coarse(coarse), scale_factor=2, mode="bilinear")
-        return self.mix(enlarged + self.fine(fine))
-
-
-class JointVit(Network):
+class JointVit(StemVit):
     """Fewer than four channels are repeated. The stem reads their mean, which has less speckle than
     any one, and their differences from it.
     """
@@ -117,10 +94,7 @@ class JointVit(Network):
     Config = JointVitConfig
     config: JointVitConfig
     joins_channels = True
-    strides = (4, 8, 16)
-    multiple = 16
     tile = 512
-    margin = 64
 
     def __init__(self, config: JointVitConfig) -> None:
         super().__init__()
@@ -139,8 +113,8 @@ class JointVit(Network):
             Block(width, config.heads, mlp_ratio=2, qkv_bias=True) for _ in range(config.depth)
         )
         self.norm = nn.LayerNorm(width)
-        self.to_stride_8 = _DecoderStage(width, widths[1] + widths[2], middle)
-        self.to_stride_4 = _DecoderStage(middle, widths[1], fine)
+        self.to_stride_8 = DecoderStage(width, widths[1] + widths[2], middle, _Convolution)
+        self.to_stride_4 = DecoderStage(middle, widths[1], fine, _Convolution)
         self.taught = nn.Conv2d(middle, config.taught, 1)
         self.statistics = nn.Conv2d(fine, STATISTICS, 1)
         cells, (hidden, learned) = (config.window // 16) ** 2, config.neck
@@ -207,14 +181,6 @@ class JointVit(Network):
         (fine, middle, coarse), tokens = self.encode(self.log_image(pixels))
         return [fine, middle, torch.cat([coarse, tokens.to(coarse.dtype)], 1)]
 
-    def describe(self, encoded: Encoded) -> list[Tensor]:
-        """A window's learned features, layout and texture, before their whitenings."""
-        layout = self.layout.projected(encoded.stem[1])
-        return [self.neck(encoded.tokens.flatten(1)), layout, _texture(encoded.stem)]
-
-    def _whitenings(self) -> list[Whitening]:
-        return [self.neck_whitening, self.layout.whitening, self.texture_whitening]
-
     def update_whitenings(self, first: list[Tensor], second: list[Tensor]) -> None:
         """Show the whitenings what `describe` gave for two views of the same samples."""
         update_together(self._whitenings(), first, second)
@@ -222,26 +188,12 @@ class JointVit(Network):
     def embed(self, pixels: Tensor) -> Tensor:
         """The parts that the config gives a length, side by side."""
         image, config = self.log_image(pixels), self.config
-        window = centre_square(image, config.window)
-        mean = partial(mean_over_orientations, orientations=config.orientations)
-        parts = mean(lambda view: self.describe(self.encode(view)), window)
-        is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        if is_traced or image.shape != window.shape:
-            rows, cols = ((s + self.multiple - 1) // self.multiple for s in image.shape[2:])
-            whole = centre_rectangle(image, rows * self.multiple, cols * self.multiple)
-            parts[2:] = mean(lambda view: [_texture(self._stem(view))], whole)
-        units = [F.normalize(w(part)) for w, part in zip(self._whitenings(), parts, strict=True)]
-        units.append(surround(_standardised(image), config.window, self._finest_map))
-        units.append(channel_ratios(image, config.scaling))
-        lengths = (1.0, config.layout, config.texture, config.surround, config.ratios)
-        pairs = zip(lengths, units, strict=True)
-        return torch.cat([length * unit.float() for length, unit in pairs if length], 1)
+        parts = [(length, units.float()) for length, units in self._whitened_parts(image)]
+        around = surround(_standardised(image), config.window, self._finest_map).float()
+        ratios = channel_ratios(image, config.scaling).float()
+        return joined_parts(*parts, (config.surround, around), (config.ratios, ratios))
 
 
 def _standardised(image: Tensor) -> Tensor:
     """A log image with 0 at about the level, and a spread of about 1."""
     return 8 * (image - 1 / 3)
-
-
-def _texture(stem: list[Tensor]) -> Tensor:
-    return torch.cat([cells.mean((2, 3)) for cells in stem], 1)

@@ -1,7 +1,6 @@
 """A ViT on a convolutional stem, with a decoder back to stride 4: maps and an embedding at once."""
 
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import torch
 import torch.nn.functional as F
@@ -11,11 +10,11 @@ from torch import Tensor, nn
 
 from sarforge.core.rng import SampleRng
 from sarforge.nets.backbones.public_stem import STRIDES, PublicStem
-from sarforge.nets.base import Network, NetworkConfig
+from sarforge.nets.backbones.stem_vit import STATISTICS, DecoderStage, Encoded, StemVit
+from sarforge.nets.base import NetworkConfig
 from sarforge.nets.embedding.extent import extent
 from sarforge.nets.embedding.layout import Layout, max_pooled
-from sarforge.nets.embedding.neck import centre_rectangle, centre_square
-from sarforge.nets.embedding.orientations import mean_over_orientations
+from sarforge.nets.embedding.parts import joined_parts
 from sarforge.nets.embedding.whitening import Whitening
 from sarforge.nets.layers.batch_norm import GlobalBatchNorm, use_global_batch_norm
 from sarforge.nets.layers.context import (
@@ -26,14 +25,14 @@ from sarforge.nets.layers.context import (
 from sarforge.nets.layers.mlp import mlp
 from sarforge.signal.scaling import LogScaling
 
-STATISTICS = 40
-"""Local statistics that the decoder predicts: 20 of the image, and 20 of another view of it."""
 _LAYOUT_WIDTH = 512
 _CONTEXT_SIGMAS = (0.5, 1.0, 2.0, 4.0)  # in cells of 8 pixels
 _LIKE_SIGMA, _LIKE_TOLERANCE = 2.0, 0.3  # in cells of 16 pixels; in squared standard deviations
 
 
 class PyramidVitConfig(NetworkConfig):
+    """The sizes of a `PyramidVit`, and what its embedding is made of."""
+
     name: Literal["pyramid-vit"] = "pyramid-vit"
     channels: Literal[1] = 1
     scaling: LogScaling = LogScaling()
@@ -68,41 +67,18 @@ class PyramidVitConfig(NetworkConfig):
         return self
 
 
-class Encoded(NamedTuple):
-    stem: list[Tensor]
-    """Maps at strides 4, 8 and 16."""
-    tokens: Tensor
-    """(batch, width, rows / 16, cols / 16)."""
-
-
 def _convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
     """A strided kernel is even, so that each cell is centred on the pixels that it covers."""
     layer = nn.Conv2d(inputs, outputs, 2 + stride, stride, padding=1, bias=False)
     return nn.Sequential(layer, GlobalBatchNorm(outputs), nn.ReLU(inplace=True))
 
 
-class _DecoderStage(nn.Module):
-    def __init__(self, coarse: int, fine: int, width: int) -> None:
-        super().__init__()
-        self.coarse, self.fine = nn.Conv2d(coarse, width, 1), nn.Conv2d(fine, width, 1)
-        self.mix = _convolution(width, width)
-
-    def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
-        enlarged = F.interpolate(self.coarse(coarse), scale_factor=2, mode="bilinear")
-        return self.mix(enlarged + self.fine(fine))
-
-
-class PyramidVit(Network):
-    """Attention fades with distance and there are no position embeddings, so a cell's features do
-    not depend on where the image was cut.
-    """
+class PyramidVit(StemVit):
+    """The one-channel network of the `safe-general` recipes."""
 
     Config = PyramidVitConfig
     config: PyramidVitConfig
-    strides = STRIDES
-    multiple = STRIDES[-1]
     tile = 256
-    margin = 64
 
     def __init__(self, config: PyramidVitConfig) -> None:
         super().__init__()
@@ -126,8 +102,8 @@ class PyramidVit(Network):
         self.to_tokens = nn.Linear(widths[2], config.width)
         self.blocks = nn.ModuleList(self._block() for _ in range(config.depth))
         self.norm = nn.LayerNorm(config.width)
-        self.to_stride_8 = _DecoderStage(config.width, widths[1], config.decoder)
-        self.to_stride_4 = _DecoderStage(config.decoder, widths[0], config.decoder)
+        self.to_stride_8 = DecoderStage(config.width, widths[1], config.decoder, _convolution)
+        self.to_stride_4 = DecoderStage(config.decoder, widths[0], config.decoder, _convolution)
         self.statistics = nn.Conv2d(config.decoder, STATISTICS, 1)
         cells = (config.window // self.multiple) ** 2
         self.neck = nn.Sequential(*mlp([cells * config.width, *config.neck]))
@@ -201,39 +177,14 @@ class PyramidVit(Network):
                     maps[index].append(encoded.stem[index][:, self.config.stem[index + 1] :])
         return [torch.cat(parts, 1) for parts in maps]
 
-    def describe(self, encoded: Encoded) -> list[Tensor]:
-        """A window's learned features, layout and texture, before their whitenings."""
-        layout = self.layout.projected(encoded.stem[1])
-        return [self.neck(encoded.tokens.flatten(1)), layout, _texture(encoded.stem)]
-
-    def _whitenings(self) -> list[Whitening]:
-        return [self.neck_whitening, self.layout.whitening, self.texture_whitening]
-
-    def watch_parts(self, first: list[Tensor], second: list[Tensor]) -> None:
+    def update_whitenings(self, first: list[Tensor], second: list[Tensor]) -> None:
         """Show the whitenings what `describe` gave for two views of the same samples."""
         for whitening, one, other in zip(self._whitenings(), first, second, strict=True):
             whitening(one)
-            whitening.watch_pair(one, other)
+            whitening.update_pair(one, other)
 
-    def _mean_over_orientations(
-        self, describe: Callable[[Tensor], list[Tensor]], image: Tensor
-    ) -> list[Tensor]:
-        return mean_over_orientations(describe, image, self.config.orientations)
+    watch_parts = update_whitenings
 
     def embed(self, pixels: Tensor) -> Tensor:
-        image, config = self.config.scaling(pixels), self.config
-        window = centre_square(image, config.window)
-        parts = self._mean_over_orientations(lambda x: self.describe(self.encode(x)), window)
-        is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        if is_traced or image.shape != window.shape:
-            rows, cols = ((s + self.multiple - 1) // self.multiple for s in image.shape[2:])
-            whole = centre_rectangle(image, rows * self.multiple, cols * self.multiple)
-            parts[2:] = self._mean_over_orientations(lambda x: [_texture(self._stem(x))], whole)
-        whitened = [F.normalize(w(part)) for w, part in zip(self._whitenings(), parts, strict=True)]
-        lengths = (1.0, config.layout, config.texture, config.extent)
-        units = zip(lengths, [*whitened, extent(pixels).to(whitened[0].dtype)], strict=True)
-        return torch.cat([length * unit for length, unit in units if length], 1)
-
-
-def _texture(stem: list[Tensor]) -> Tensor:
-    return torch.cat([cells.mean((2, 3)) for cells in stem], 1)
+        parts = self._whitened_parts(self.config.scaling(pixels))
+        return joined_parts(*parts, (self.config.extent, extent(pixels).to(parts[0][1].dtype)))

@@ -23,6 +23,8 @@ from sarforge.signal.scaling import LogScaling
 
 
 class TimmConfig(NetworkConfig):
+    """A timm architecture as a backbone."""
+
     name: Literal["timm"] = "timm"
     channels: Literal[1] = 1
     model: str

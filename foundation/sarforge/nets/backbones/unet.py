@@ -35,6 +35,8 @@ class DecibelScaling(Settings):
 
 
 class BackboneConfig(NetworkConfig):
+    """The U-Net that MERLIN and its multitask form share."""
+
     width: int = Field(48, ge=2, le=512)
     """Encoder channels. The decoder has twice as many."""
     levels: int = Field(5, ge=1, le=7)
@@ -56,6 +58,8 @@ class BackboneConfig(NetworkConfig):
 
 
 class UNetConfig(BackboneConfig):
+    """The sizes of MERLIN's U-Net."""
+
     name: Literal["unet"] = "unet"
 
 
@@ -69,6 +73,7 @@ def conv(inputs: int, outputs: int, size: int = 3, gain: float = 1.0) -> nn.Conv
 
 
 def leaky(features: Tensor) -> Tensor:
+    """The U-Net's activation, in place."""
     return F.leaky_relu_(features, LEAK)
 
 

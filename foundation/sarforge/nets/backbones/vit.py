@@ -18,6 +18,8 @@ from sarforge.nets.layers.vit_block import VitBlock, pack, unpack
 
 
 class VitConfig(EncoderConfig):
+    """A plain ViT's name in timm, and the sizes that differ from timm's."""
+
     name: Literal["vit"] = "vit"
     size: str = "vit_tiny_patch16_224"
     """A timm ViT. The patch and image sizes in its name are not used."""
@@ -46,6 +48,8 @@ class _Stem(nn.Module):
 
 
 class Vit(Encoder):
+    """SAFE's network. Its maps are those of the stem, if any, and the patch tokens."""
+
     Config = VitConfig
     config: VitConfig
     tile = 128
@@ -80,13 +84,13 @@ class Vit(Encoder):
         grid = embedding.proj(maps[-1].permute(0, 2, 3, 1)) if maps else embedding(image)
         return self.backbone.norm_pre(self.backbone._pos_embed(grid.contiguous())), maps
 
-    def _gains(self, draws: SampleRng | None, device: torch.device) -> Tensor | None:
+    def _gains(self, rng: SampleRng | None, device: torch.device) -> Tensor | None:
         """(batch, blocks − 1, 2) factors of stochastic depth. The first block is never dropped."""
         later = len(self.backbone.blocks) - 1
-        if draws is None or not later or not self.config.drop_path:
+        if rng is None or not later or not self.config.drop_path:
             return None
         rates = torch.arange(1, later + 1, device=device)[:, None] * (self.config.drop_path / later)
-        return (draws.uniform(later, 2) >= rates) / (1 - rates)
+        return (rng.uniform(later, 2) >= rates) / (1 - rates)
 
     def _transform(
         self, batches: list[Tensor], gains: list[Tensor | None], first_only: bool
@@ -121,16 +125,16 @@ class Vit(Encoder):
     ) -> list[Tensor]:
         prefix, by_token = self.backbone.num_prefix_tokens, self.config.pooling == "token"
         batches, gains, layouts = [], [], []
-        for image, draws in views:
+        for image, rng in views:
             image = centre_square(image, self.embedded_side) if self.embedded_side else image
             tokens, maps = self._tokens(image)
             count, kept = tokens.shape[1] - prefix, None
-            if draws is not None and token_drop > 0:
-                kept = draws.uniform(count).argsort(1)[:, : max(1, round(count * (1 - token_drop)))]
+            if rng is not None and token_drop > 0:
+                kept = rng.uniform(count).argsort(1)[:, : max(1, round(count * (1 - token_drop)))]
                 places = (kept + prefix)[..., None].expand(-1, -1, tokens.shape[2])
                 tokens = torch.cat([tokens[:, :prefix], tokens.gather(1, places)], dim=1)
             batches.append(tokens)
-            gains.append(self._gains(draws, tokens.device))
+            gains.append(self._gains(rng, tokens.device))
             layouts.append((kept, count, maps))
         features = []
         for tokens, (kept, count, maps) in zip(

@@ -27,6 +27,8 @@ class _Dilated(Segmenter):
 
 
 class DeepLabV3(_Dilated):
+    """Atrous pyramid pooling (Chen et al., 2017), with torchvision's head."""
+
     def __init__(self, config: SegmenterConfig) -> None:
         super().__init__(config)
         self.head = DeepLabHead(self.widths[-1], config.classes)
@@ -40,6 +42,8 @@ class DeepLabV3(_Dilated):
 
 
 class PspNet(_Dilated):
+    """Pyramid pooling over 1, 2, 3 and 6 bins a side (Zhao et al., CVPR 2017)."""
+
     def __init__(self, config: SegmenterConfig) -> None:
         super().__init__(config)
         width, part = self.widths[-1], self.widths[-1] // len(_BINS)

@@ -15,6 +15,8 @@ from sarforge.signal.scaling import LogScaling
 
 
 class Im2HeightConfig(NetworkConfig):
+    """The sizes of IM2HEIGHT."""
+
     name: Literal["im2height"] = "im2height"
     widths: tuple[PositiveInt, ...] = Field((64, 128, 256, 512), min_length=1, max_length=7)
     """Of the encoder's blocks, each followed by a 2× pooling. The decoder mirrors them."""

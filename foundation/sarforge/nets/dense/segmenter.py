@@ -34,16 +34,20 @@ class SegmenterOptions(Settings):
 
 
 class SegmenterConfig(SegmenterOptions, NetworkConfig):
+    """A recipe's options, with the counts that follow from its data."""
+
     channels: int = Field(1, ge=1, le=64)
     classes: int = Field(2, ge=2, le=255)
 
 
 def conv_block(inputs: int, outputs: int, size: int = 1) -> nn.Sequential:
+    """A convolution, a batch norm over all workers, and a ReLU."""
     convolution = nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False)
     return nn.Sequential(convolution, GlobalBatchNorm(outputs), nn.ReLU(inplace=True))
 
 
 def resized(maps: Tensor, like: Tensor) -> Tensor:
+    """Bilinearly, to the rows and columns of `like`."""
     return F.interpolate(maps, like.shape[2:], mode="bilinear")
 
 

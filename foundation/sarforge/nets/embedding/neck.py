@@ -11,10 +11,13 @@ from sarforge.errors import ConfigError
 from sarforge.nets.base import NetworkConfig
 from sarforge.nets.embedding.whitening import Whitening
 from sarforge.nets.layers.mlp import mlp
+from sarforge.nets.layers.reflection import reflected
 from sarforge.signal.scaling import LogScaling
 
 
 class EncoderConfig(NetworkConfig):
+    """What the ViT and the convnet share: the log scale, and the embedding's settings."""
+
     scaling: LogScaling = LogScaling()
     window: int = Field(64, ge=8, le=1024)
     """Under `pooling: grid`, the side of the central square that the embedding describes."""
@@ -37,10 +40,12 @@ class EncoderConfig(NetworkConfig):
 class Neck(nn.Sequential):
     """An MLP and a whitening on the pooled features. With neither, features pass unchanged."""
 
-    def watch_pair(self, first: Tensor, second: Tensor) -> None:
+    def update_pair(self, first: Tensor, second: Tensor) -> None:
         """Show the whitening, if any, the embeddings of two views of the same samples."""
         if len(self) and isinstance(whitening := self[-1], Whitening):
-            whitening.watch_pair(first, second)
+            whitening.update_pair(first, second)
+
+    watch_pair = update_pair
 
 
 def build_neck(config: EncoderConfig, features: int) -> tuple[Neck, int]:
@@ -69,16 +74,14 @@ def centre_square(image: Tensor, side: int) -> Tensor:
 def centre_rectangle(image: Tensor, rows: int, cols: int) -> Tensor:
     """As `centre_square`. It can be traced with any image size."""
     for axis, side in ((-2, rows), (-1, cols)):
-        size = image.shape[axis]
-        period = torch.full((), 2 * size, dtype=torch.long, device=image.device)
         # Halving a positive number rounds alike in Python and in ONNX.
-        start = (size + side) // 2 - side
-        places = (torch.arange(side, device=image.device) + start) % period
-        image = image.index_select(axis, torch.minimum(places, period - 1 - places))
+        start = (image.shape[axis] + side) // 2 - side
+        image = reflected(image, axis, torch.arange(side, device=image.device) + start)
     return image
 
 
 def mirror_mean(encode: Callable[[Tensor], Tensor], image: Tensor, mirror: str) -> Tensor:
+    """The mean of the features of an image and of its mirror image along that axis."""
     if mirror == "none":
         return encode(image)
     return (encode(image) + encode(image.flip(2 if mirror == "rows" else 3))) / 2

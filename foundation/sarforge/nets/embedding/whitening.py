@@ -9,11 +9,10 @@ from sarforge.core.distributed import all_mean
 from sarforge.core.precision import without_autocast
 
 _MOMENTUM = 0.02
-_NEWTON_SCHULZ_STEPS = 16
 
 
 class Whitening(nn.Module):
-    """In training it only watches the features. In eval mode it gives (C + εI)^(−1/2) (f − μ).
+    """In training it only follows the features. In eval mode it gives (C + εI)^(−1/2) (f − μ).
 
     C is their covariance over its Frobenius norm, so ε is relative to the strongest direction.
     With `of_differences` it is the covariance of the gaps between two views of a sample, so that
@@ -36,22 +35,27 @@ class Whitening(nn.Module):
         values = features.detach().float()
         self.mean.lerp_(all_mean(values.mean(0)), _MOMENTUM)
         if not self.of_differences:
-            self._watch(values)
+            self._update_covariance(values)
         return features
 
-    def watch_pair(self, first: Tensor, second: Tensor) -> None:
+    def update_pair(self, first: Tensor, second: Tensor) -> None:
         if self.of_differences:
-            self._watch(first.detach().float() - second.float())
+            self._update_covariance(first.detach().float() - second.float())
 
-    def _watch(self, values: Tensor) -> None:
+    watch_pair = update_pair
+
+    def _update_covariance(self, values: Tensor) -> None:
         centred = values - all_mean(values.mean(0))
         self.covariance.lerp_(all_mean(centred.T @ centred / len(values)).float(), _MOMENTUM)
 
     def _matrix(self) -> Tensor:
-        """Kept until the covariance changes, since it costs more than a batch of features."""
-        if torch.compiler.is_compiling():
-            return self._inverse_root()
+        """Kept until the covariance changes, since it costs more than a batch of features.
+
+        ONNX has no eigendecomposition, so an export takes the matrix of the call before it.
+        """
         now, last = self.covariance, self._last
+        if torch.compiler.is_compiling():
+            return last[1] if last and torch.compiler.is_exporting() else self._inverse_root()
         kind = now.device, now.dtype
         if last is None or (last[0].device, last[0].dtype) != kind or not last[0].equal(now):
             with torch.inference_mode(False), without_autocast(now.device):
@@ -59,15 +63,10 @@ class Whitening(nn.Module):
         return last[1]
 
     def _inverse_root(self) -> Tensor:
-        """By products alone, since ONNX has no eigendecomposition."""
-        identity = torch.eye(len(self.mean), device=self.mean.device)
-        norm = self.covariance.square().sum().sqrt().clamp_min(1e-20)
-        root = (self.covariance / norm + self.epsilon * identity) / (1 + self.epsilon)
-        inverse = identity
-        for _ in range(_NEWTON_SCHULZ_STEPS):
-            step = 1.5 * identity - 0.5 * inverse @ root
-            root, inverse = root @ step, step @ inverse
-        return inverse
+        variances, axes = torch.linalg.eigh(self.covariance.cpu().double())
+        relative = variances.clamp_min(0) / variances.norm().clamp_min(1e-20)
+        gains = ((relative + self.epsilon) / (1 + self.epsilon)).rsqrt()
+        return (axes * gains @ axes.T).to(self.covariance)
 
 
 @torch.no_grad()

@@ -8,6 +8,8 @@ TEMPERATURE = 0.07
 
 
 class LinearHead(nn.Linear):
+    """A logistic regression."""
+
     def forward(self, input: Tensor) -> Tensor:
         return super().forward(input).softmax(1)
 

@@ -26,6 +26,7 @@ def enlarged(maps: Tensor, factor: int, like: Tensor) -> Tensor:
 
 
 def conv_relu(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
+    """A 3×3 convolution, a batch norm and a ReLU."""
     layer = nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False)
     return nn.Sequential(layer, nn.BatchNorm2d(outputs, momentum=0.2), nn.ReLU(inplace=True))
 
