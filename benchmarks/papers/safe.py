@@ -17,7 +17,7 @@ from sarforge_platform.train.logs import read_metrics
 _SHORT, _FIVE = "train.steps=300", "data.patches_per_tile=5"
 _ALONE = "method.neighbours=null"
 STUDIES = {
-    "spread": ("safe-spread-cpu", {"safe-spread-cpu": []}),
+    "whitened": ("safe-whitened-cpu", {"safe-whitened-cpu": []}),
     "plain": ("safe-small", {"safe-small": []}),
     "causes": (
         "safe-small",
@@ -62,7 +62,7 @@ def one_run(study: str, arm: str, seed: int, arguments: argparse.Namespace, cach
 
 def main() -> None:
     parser = study_parser(__doc__, "safe")
-    parser.add_argument("--study", choices=STUDIES, default="spread")
+    parser.add_argument("--study", choices=STUDIES, default="whitened")
     arguments = parser.parse_args()
     run = partial(one_run, arguments.study, arguments=arguments, cache=Cache())
     folder = arguments.out / arguments.split

@@ -97,6 +97,8 @@ def ssim(first: np.ndarray, second: np.ndarray) -> float:
     """Wang et al. (2004), with an 11×11 Gaussian window of σ = 1.5, for values from 0 to 1."""
     from torchmetrics.functional.image import structural_similarity_index_measure  # slow to import
 
-    images = (torch.as_tensor(image[None], dtype=torch.float64) for image in (first, second))
-    _, local = structural_similarity_index_measure(*images, data_range=1.0, return_full_image=True)
+    one, other = (torch.as_tensor(image[None], dtype=torch.float64) for image in (first, second))
+    _, local = structural_similarity_index_measure(
+        one, other, data_range=1.0, return_full_image=True
+    )
     return float(local[..., 5:-5, 5:-5].mean())  # the windows that need no padding

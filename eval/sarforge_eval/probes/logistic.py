@@ -4,7 +4,11 @@ import numpy as np
 
 
 def logistic_weights(
-    features: np.ndarray, labels: np.ndarray, mean: np.ndarray, spread: np.ndarray, l2: float
+    features: np.ndarray,
+    labels: np.ndarray,
+    mean: np.ndarray,
+    spread: np.ndarray | float,
+    l2: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (classes, features) weight and (classes,) bias for features as they are.
 

@@ -30,7 +30,12 @@ def pretrain(
     dry_run: DryRunFlag = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Train a model. The same command again continues an interrupted run."""
+    """Train a model. The same command again continues an interrupted run.
+
+    For features, take safe-distill-cpu, or safe-distill on GPUs. To despeckle, take merlin-cpu or
+    merlin, and for images without phase, despeckle-amplitude-cpu. docs/choosing.md also lists the
+    papers' recipes.
+    """
     from sarforge_platform.recipe import load_recipe
     from sarforge_platform.train import launch
 

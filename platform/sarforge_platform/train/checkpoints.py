@@ -28,6 +28,8 @@ class _Record(BaseModel):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
+    """The state of training after a step."""
+
     step: int
     """Steps done, which is also the place in the data."""
     state: Mapping[str, Tensor]
@@ -45,6 +47,7 @@ def _steps(out: str) -> list[int]:
 
 
 def complete_steps(out: str) -> list[int]:
+    """The steps whose checkpoints are whole, the newest first."""
     return [
         step for step in _steps(out) if storage.exists(storage.join(_folder(out, step), RECORD))
     ]

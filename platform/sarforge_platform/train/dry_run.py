@@ -12,7 +12,7 @@ from sarforge_platform.recipe import Recipe
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.optimiser import peak_learning_rate
 from sarforge_platform.train.run_folder import as_started, check_out
-from sarforge_platform.train.suitability import plan_warnings, sensor_epochs
+from sarforge_platform.train.suitability import plan_warnings, recipe_warnings, sensor_epochs
 
 # Sustained rates behind the estimates: a data-centre GPU in bfloat16, and one core in float32.
 _ASSUMED_FLOP_PER_S = {"gpu": 50e12, "cpu": 50e9}
@@ -70,6 +70,7 @@ def _storage_warnings(bytes_per_s: float) -> list[str]:
 
 
 def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, Any]:
+    """What `pretrain --dry-run --json` prints."""
     job, cluster = as_started(Job.open(recipe, data, out)), recipe.cluster
     recipe = job.recipe
     check_out(job)
@@ -92,13 +93,10 @@ def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, A
             "hours": job.steps * recipe.train.batch / rate / 3600,
         }
     on_gpus = cluster.gpu_recipe if cluster.gpus is None else cluster.gpus
-    warnings = plan_warnings(job, on_gpus)
+    warnings = recipe_warnings(recipe) + plan_warnings(job, on_gpus)
     if gpu := estimates.get("gpu"):
         gpu["busiest_bytes_per_s"] = gpu["samples_per_s"] / recipe.train.batch * max(fetched)
         warnings += _storage_warnings(gpu["busiest_bytes_per_s"]) if on_gpus else []
-    shares = dict.fromkeys(job.sensors, 0.0)
-    for source in job.plan.sources:
-        shares[source.sensor] += source.share
     return {
         "method": recipe.method.name,
         "parameters": parameters,
@@ -109,7 +107,7 @@ def plan_run(recipe: Recipe, data: storage.Uri, out: storage.Uri) -> dict[str, A
         "batch_per_pass": recipe.train.batch // workers // recipe.train.accumulate,
         "steps": job.steps,
         "epochs": job.steps * recipe.train.batch / job.plan.samples,
-        "sensor_shares": shares,
+        "sensor_shares": job.sensor_shares,
         "sensor_epochs": sensor_epochs(job),
         "flop_per_sample": flop,
         "storage_bytes_per_sample": stored,
@@ -126,6 +124,7 @@ def _duration(hours: float) -> str:
 
 
 def describe(plan: dict[str, Any]) -> str:
+    """A plan as text."""
     gpus = {True: " and 1 GPU", False: "", None: ", and 1 GPU if the cluster has any"}[plan["gpus"]]
     lines = [
         "Method:     {method}, {parameters:,} parameters in the frozen model".format(**plan),

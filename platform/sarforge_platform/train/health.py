@@ -13,6 +13,7 @@ _GRACE = 0.2
 
 
 def check_finite(record: Mapping[str, float], first_step: int) -> None:
+    """Raise a `TrainingError` if a loss or the gradient's norm is not finite."""
     watched = (name for name in record if name.startswith(("loss", "gradient_norm")))
     if bad := [name for name in watched if not math.isfinite(record[name])]:
         raise TrainingError(
@@ -23,6 +24,7 @@ def check_finite(record: Mapping[str, float], first_step: int) -> None:
 
 
 def collapse_signs(record: Mapping[str, Any], steps: int) -> list[str]:
+    """A phrase for each diagnostic that is under its floor. Early steps give none."""
     if record["step"] < _GRACE * steps:
         return []
     return [

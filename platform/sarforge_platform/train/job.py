@@ -29,11 +29,14 @@ Reader = Callable[[Iterator[ReadTask]], Iterator[Block]]
 
 
 def read_here(tasks: Iterator[ReadTask]) -> Iterator[Block]:
+    """The `Reader` that needs no Ray."""
     return (read_block(task) for task in tasks)
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """A recipe, its data and its folder."""
+
     recipe: Recipe
     data: str
     out: str
@@ -73,6 +76,12 @@ class Job:
     def sensors(self) -> dict[str, SensorInfo]:
         """Those that the run draws from."""
         return {source.sensor: self.manifest.sensors[source.sensor] for source in self.plan.sources}
+
+    @property
+    def sensor_shares(self) -> dict[str, float]:
+        """Of each batch."""
+        sources = self.plan.sources
+        return {name: sum(s.share for s in sources if s.sensor == name) for name in self.sensors}
 
     @cached_property
     def layouts(self) -> tuple[Layout, ...]:
@@ -187,10 +196,8 @@ class Job:
         teacher = teacher_config(self.recipe)
         if self.taught is None or teacher is None or teacher.online:
             return self
-        shares = dict.fromkeys(self.sensors, 0.0)
-        for source in self.plan.sources:
-            shares[source.sensor] += source.share
-        data = self.recipe.data.model_copy(update={"weights": shares, "labelled_share": None})
+        mix = {"weights": self.sensor_shares, "labelled_share": None}
+        data = self.recipe.data.model_copy(update=mix)
         train = self.recipe.train.model_copy(update={"steps": self.steps})
         recipe = self.recipe.model_copy(update={"data": data, "train": train})
         uri = self.taught.uri

@@ -25,7 +25,7 @@ from sarforge_platform.train.lease import Lease
 from sarforge_platform.train.logs import read_metrics
 from sarforge_platform.train.loop import Record, WorkerContext, train_worker
 from sarforge_platform.train.replica import check_parallelism
-from sarforge_platform.train.suitability import plan_warnings, warn_of_data
+from sarforge_platform.train.suitability import plan_warnings, recipe_warnings, warn_of_data
 from sarforge_platform.train.teaching import with_teacher
 from sarforge_platform.train.tracking.relay import check_installed, tracking
 
@@ -53,6 +53,7 @@ class RunSummary:
 
 
 def summarise(out: storage.Uri) -> RunSummary:
+    """How far the run in `out` has come, with its latest figures."""
     records, steps = read_metrics(out), run_folder.read_run(out).steps
     last: dict[str, Any] = {"step": 0} | {k: v for record in records for k, v in record.items()}
     last.pop("bad_shard", None)
@@ -171,7 +172,7 @@ def run_job(job: Job, on_record: Callable[[Record], bool | None] | None = None) 
         else:
             on_gpus = _uses_this_machines_gpu(job)
         job.check_batch()
-        for warning in plan_warnings(job, on_gpus):
+        for warning in recipe_warnings(job.recipe) + plan_warnings(job, on_gpus):
             logger.warning("%s", warning)
         lease = stack.enter_context(Lease(job.out))
         run_folder.claim(job)

@@ -44,6 +44,7 @@ def _cosine(first: float, last: float, share: float) -> float:
 
 
 def peak_learning_rate(config: OptimiserConfig, batch: int) -> float:
+    """The rate at the end of the warm-up, scaled to the global batch."""
     reference = config.reference_batch or batch
     if config.scaling == "sqrt" and batch > reference:
         return config.learning_rate * min(math.sqrt(batch / reference), _MAX_SQRT_FACTOR)
@@ -62,6 +63,7 @@ def learning_rate(config: OptimiserConfig, batch: int, step: int, steps: int) ->
 
 
 def weight_decay(config: OptimiserConfig, step: int, steps: int) -> float:
+    """At `step`. It follows a cosine, if it has a final value."""
     if config.final_weight_decay is None:
         return config.weight_decay
     return _cosine(config.weight_decay, config.final_weight_decay, step / steps)

@@ -20,6 +20,7 @@ _PREVIEW_SAMPLES = 8
 
 
 def model_info(job: Job, method: Method, step: int) -> ModelInfo:
+    """The config.json of the run's frozen checkpoint."""
     return ModelInfo(
         network=method.frozen().config.model_dump(mode="json"),
         method=job.recipe.method.name,

@@ -25,6 +25,7 @@ logger = logging.getLogger(__name__)
 
 
 def is_finished(out: storage.Uri) -> bool:
+    """Whether the run has its frozen checkpoint."""
     return storage.exists(storage.join(out, MODEL, CONFIG))
 
 

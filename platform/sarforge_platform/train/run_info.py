@@ -41,9 +41,11 @@ class RunInfo(SavedSettings):
 
 
 def has_begun(out: storage.Uri) -> bool:
+    """Whether the folder has a run.json."""
     return storage.exists(storage.join(out, RUN))
 
 
 def read_run(out: storage.Uri) -> RunInfo:
+    """The run.json in that folder."""
     uri = storage.join(out, RUN)
     return parse_record(RunInfo, storage.read_bytes(uri), uri, FORMAT_VERSION, ConfigError)

@@ -3,6 +3,8 @@
 import logging
 import math
 
+from sarforge.methods.safe import SafeConfig
+from sarforge_platform.recipe import Recipe
 from sarforge_platform.stream.mix import sample_shapes
 from sarforge_platform.train.job import Job
 from sarforge_platform.train.taught import teacher_config
@@ -21,6 +23,7 @@ def _filled_share(shapes: dict[tuple[int, int], int], patch: int) -> float:
 
 
 def warn_of_data(job: Job) -> None:
+    """Of patches that are mostly padding, and of flips that break the radar's geometry."""
     patch = job.recipe.data.patch
     for name, sensor in job.sensors.items():
         if (share := _filled_share(sample_shapes(sensor), patch)) < 0.5:
@@ -42,6 +45,19 @@ def warn_of_data(job: Job) -> None:
             "A new run should use azimuth.",
             *(flip, ", ".join(along)),
         )
+
+
+def recipe_warnings(recipe: Recipe) -> list[str]:
+    """Of a method that is known to learn little as it is set up."""
+    method = recipe.method
+    if not isinstance(method, SafeConfig) or method.lambda_contrast or method.dense:
+        return []
+    if getattr(method.network, "whitening", None) is not None:
+        return []
+    return [
+        "With SAFE's own loss alone, the embedding uses only a few directions. At CPU size it "
+        "only ties with PCA. Use safe-whitened for this method, or safe-distill for features."
+    ]
 
 
 def sensor_epochs(job: Job) -> dict[str, float]:

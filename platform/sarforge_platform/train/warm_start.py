@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 
 
 def initial_checkpoint(job: Job) -> Checkpoint | None:
+    """The one that `train.init` names, if any."""
     init = job.recipe.train.init
     return None if init is None else read_initial(init, job.out)
 
@@ -32,6 +33,7 @@ def in_order_of(job: Job, checkpoint: Checkpoint) -> Checkpoint:
 
 
 def keep_copy(job: Job, checkpoint: Checkpoint) -> None:
+    """In the run's folder, since a name in a registry may move while the run lasts."""
     write_checkpoint(storage.join(job.out, FOLDER), checkpoint)
 
 

@@ -57,3 +57,11 @@ def test_the_estimate_of_storage_is_what_the_workers_go_on_to_read(archive):
     seconds = len(steps) * 256 / gpu["samples_per_s"]
     assert gpu["busiest_bytes_per_s"] == pytest.approx(max(fetched) / seconds, rel=0.1)
     assert gpu["storage_bytes_per_s"] == pytest.approx(sum(fetched) / seconds, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "warns"), [("safe", True), ("safe-whitened", False), ("safe-cpu", False)]
+)
+def test_plain_safe_warns_that_it_learns_little(archive, name, warns):
+    plan = plan_run(load_recipe(name, ["train.steps=10"]), archive, archive / "run")
+    assert ("only ties with PCA" in describe(plan)) == warns

@@ -14,6 +14,8 @@ from sarforge_platform.train.failures import Failure
 
 @dataclass(frozen=True)
 class Heartbeat:
+    """A worker's sign of life, with its progress."""
+
     rank: int
     node: str
     step: int
@@ -33,6 +35,8 @@ Message = list[dict[str, Any]] | str | SarforgeError | Failure | Heartbeat | Pre
 
 
 class Mailbox:
+    """Holds the workers' messages until the driver asks, and the driver's orders for them."""
+
     def __init__(self) -> None:
         self._messages: list[Message] = []
         self._workers: list[Any] = []

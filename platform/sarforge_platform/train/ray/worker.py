@@ -106,6 +106,7 @@ def _prepare(job: Job, device: torch.device, rendezvous: str | None) -> int:
 
 
 def work(config: dict[str, Any]) -> None:
+    """Register with the driver's mailbox, and train this rank's share."""
     mailbox, rank, device = config["mailbox"], train.get_context().get_world_rank(), get_device()
     if not ray.get(mailbox.register.remote(ray.get_runtime_context().current_actor)):
         raise RuntimeError("the driver has ended this group of workers")

@@ -1,0 +1,8 @@
+# safe-small, with Muon, and with an embedding whose weak directions count too. The loss is the same.
+extends: safe-small
+method:
+  network:
+    whitening: 0.01
+    mirror: azimuth
+optimiser:
+  muon_rate: 2
