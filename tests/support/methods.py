@@ -50,7 +50,7 @@ def replica_of(method, *overrides, state=None, device="cpu"):
     built = build_method(recipe.method, DATA)
     if teacher_config(recipe):
         network = build_network({"name": "public", "model": "test_resnet"})
-        built.teacher = FrozenTeacher(network, 4, DATA.patch, recipe.method.network.taught)
+        built.teacher = FrozenTeacher(network, 4, [DATA.patch], recipe.method.network.taught)
         built.teacher.fit([torch.rand(4, 4, DATA.patch, DATA.patch)])
     return Replica(built, recipe, 10, torch.device(device), state)
 
