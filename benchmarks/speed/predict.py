@@ -1,6 +1,7 @@
 """Speed and memory of `sarforge predict` on one large scene of two polarisations.
 
-It takes about 4 minutes. --full adds a scene of 25,000 × 16,700, and needs 15 GB of disk.
+It takes about 4 minutes. --full adds a scene of 25,000 × 16,700, which then gives the ratios. That
+needs 25 minutes and 20 GB of disk.
 
 REF is a model adapted to VV and VH, or a pretrained one, which is adapted here to a few simulated
 scenes. The command runs with its defaults, in a process that is held to one core or to two, and is
@@ -180,7 +181,8 @@ def main() -> None:
         files = [path.name for path in (folder / "one").iterdir()]
         is_same = filecmp.cmpfiles(folder / "one", folder / "two", files, False)[0] == files
         runs.append(small := run("small", scale / 2, cores))
-        runs += [run("full", 1, cores)] if arguments.full else []
+        if arguments.full:
+            runs += [one := run("full-one", 1, cores[:1]), two := run("full", 1, cores)]
     rows = [
         (
             f"{r.shape[1]:,} × {r.shape[0]:,}",
@@ -192,7 +194,6 @@ def main() -> None:
         )
         for r in runs
     ]
-    largest = runs[-1] if arguments.full else two
     print(table(("Scene", "Cores", "Seconds", "CPU seconds", "Mpixel/s", "Peak MiB"), rows))
     print(f"\nBare network: {bare:.2f} Mpixel/s on one core; its backbone alone: {backbone:.2f}")
     start, share = chip.seconds, one.speed / bare
@@ -202,6 +203,6 @@ def main() -> None:
     )
     print(f"{two.cores} cores over one: {two.speed / one.speed:.2f}; the same bytes: {is_same}")
     print(
-        f"Peak memory, for {math.prod(largest.shape) / math.prod(small.shape):.0f} times the "
-        f"pixels: {largest.peak_mib / small.peak_mib:.2f} times"
+        f"Peak memory, for {math.prod(two.shape) / math.prod(small.shape):.0f} times the "
+        f"pixels: {two.peak_mib / small.peak_mib:.2f} times"
     )
