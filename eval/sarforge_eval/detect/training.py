@@ -10,13 +10,14 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.flop_counter import FlopCounterMode
 
-from sarforge.core.muon import MuonAdamW
+from sarforge.core.muon import MuonAdamW, suits_muon
 from sarforge.core.precision import uses_bfloat16
 from sarforge.core.settings import Settings
 from sarforge.errors import TrainingError
 from sarforge.io.boxes import Boxes
 from sarforge.losses.boxes import detection_loss
 from sarforge.models.detector import Detector
+from sarforge.nets.backbones.joint_vit import JointVit
 from sarforge.nets.heads.boxes import MULTIPLE, cell_centres
 from sarforge.nets.heads.dense import head_image
 from sarforge_eval.detect.mosaic import Mosaics
@@ -40,22 +41,28 @@ class Training(Settings):
     """The head's peak rate."""
     pretrained_rate: float = Field(0.15, gt=0)
     """In fine-tuning, the backbone's rate as a share of the head's."""
+    muon_rate: float = Field(0.5, gt=0)
+    """The same for the hidden matrices of a `joint-vit`, which Muon trains, as in pretraining."""
     steps: PositiveInt | None = None
     """By default they follow from the number of labelled targets."""
 
 
 def _optimiser(network: Detector, config: Training) -> MuonAdamW:
-    """Muon for the head's hidden convolutions, and AdamW for whatever else is trained."""
+    """Muon for the hidden matrices of the head and of a `joint-vit`, and AdamW for the rest."""
     head, rate = network.head, config.learning_rate
     outputs = {head.scores.weight, head.reach.weight}
     hidden = {w: None for w in head.parameters() if w.ndim > 1 and w not in outputs}
     pretrained = [w for w in network.backbone.parameters() if w.requires_grad]
+    takes_muon = isinstance(network.backbone, JointVit)
+    matrices = {w: None for w in pretrained if takes_muon and suits_muon(w)}
+    others = [w for w in pretrained if w not in matrices]
     adamw = {"betas": (0.9, 0.99), "weight_decay": 0}
     return MuonAdamW(
         [
             {"params": list(hidden), "lr": rate, "weight_decay": _WEIGHT_DECAY, "muon": True},
             {"params": [w for w in head.parameters() if w not in hidden], "lr": rate, **adamw},
-            {"params": pretrained, "lr": rate * config.pretrained_rate, **adamw},
+            {"params": others, "lr": rate * config.pretrained_rate, **adamw},
+            {"params": list(matrices), "lr": rate * config.muon_rate, "muon": True, **adamw},
         ]
     )
 

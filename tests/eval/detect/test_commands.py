@@ -124,6 +124,19 @@ def test_only_fine_tuning_changes_the_backbone(tmp_path, network, finetune):
     assert any(not before[name].equal(after[name]) for name in before) == finetune
 
 
+@pytest.mark.parametrize("network", [CONVNET, {"name": "joint-vit"}])
+def test_muon_fine_tunes_a_joint_vit_and_no_other_backbone(tmp_path, network):
+    base, data = tiny_model(network), write_seas(tmp_path, 3)
+
+    def weights(rate):
+        training = BRIEF | {"muon_rate": rate}
+        done = adapt(base, data, finetune=True, training=training, controls="none")
+        return done.model.network.backbone.state_dict().values()
+
+    same = all(slow.equal(fast) for slow, fast in zip(weights(0.1), weights(1), strict=True))
+    assert same == (network is CONVNET)
+
+
 def test_a_sweep_can_rank_by_detection(tmp_path):
     config = ValidationConfig(kind="detect", data=str(write_seas(tmp_path, 3)), steps=1)
     assert list(ValidationProbe(config).score(tiny_model())) == ["ap50", "ap50_95"]
