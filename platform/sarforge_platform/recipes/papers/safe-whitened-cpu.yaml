@@ -1,4 +1,5 @@
-# safe-small, with Muon, and with an embedding whose weak directions count too. The loss is the same.
+# safe-small, for longer, with Muon, and with an embedding whose weak directions count too.
+# The loss is the same.
 extends: safe-small
 method:
   network:
@@ -6,3 +7,5 @@ method:
     mirror: azimuth
 optimiser:
   muon_rate: 2
+train:
+  steps: 13000
