@@ -20,6 +20,7 @@ from sarforge_platform.cli.output import table
 from sarforge_platform.recipe import load_recipe
 
 PATCH, DRAWS = 100, 22
+SHIFT = (0.2, 0.5)  # as published; the recipe has a smaller one
 
 
 def _mean_5x5(image: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ def numpy_views(slc: np.ndarray, uniform: list[float]) -> list[np.ndarray]:
     views.append(look * np.sqrt(intensity.mean() / np.mean(look**2)))
     views = [np.log(10 * view[None] + 1) / math.log(1000) for view in views]
     for view in views[1:]:
-        view += (0.2 + 0.3 * draw()) * (draw() < 0.8)
+        view += (SHIFT[0] + (SHIFT[1] - SHIFT[0]) * draw()) * (draw() < 0.8)
     return views
 
 
@@ -61,7 +62,8 @@ def numbers_of(keys: torch.Tensor) -> list[list[float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=15)
-    repeats, recipe = parser.parse_args().repeats, load_recipe("safe")
+    repeats = parser.parse_args().repeats
+    recipe = load_recipe("safe", [f"method.views.shift={list(SHIFT)}"])
     torch.set_num_threads(1)
     torch.manual_seed(0)
     count, method = recipe.train.batch, recipe.method

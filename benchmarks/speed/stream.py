@@ -99,7 +99,10 @@ def loaders() -> dict[str, Callable[[Job], Batches]]:
 
 def one_pass(out: Path, shards: int) -> Job:
     data = shard_set(out, shards, INGESTED_PER_SHARD)
-    settings = [f"train={{epochs: 1, batch: {BATCH}}}", f"data={{patch: {PATCH}, crop: centre}}"]
+    settings = [
+        f"train={{epochs: 1, batch: {BATCH}}}",
+        f"data={{patch: {PATCH}, crop: centre, patches_per_tile: 1}}",  # as the baselines cut
+    ]
     return Job.open(load_recipe("safe", settings), data, data / "unused")
 
 
