@@ -65,3 +65,14 @@ def test_the_estimate_of_storage_is_what_the_workers_go_on_to_read(archive):
 def test_plain_safe_warns_that_it_learns_little(archive, name, warns):
     plan = plan_run(load_recipe(name, ["train.steps=10"]), archive, archive / "run")
     assert ("only ties with PCA" in describe(plan)) == warns
+
+
+@pytest.mark.parametrize(
+    ("hours", "shown"), [(1e-5, "under a minute"), (0.5, "30 min"), (1234.0, "1,234.0 h")]
+)
+def test_a_plan_is_given_in_plain_numbers(archive, hours, shown):
+    plan, _ = planned(archive)
+    plan |= {"flop_per_sample": 1.5e12, "storage_bytes_per_sample": 2.7e6}
+    plan["estimates"]["gpu"]["hours"] = hours
+    text = describe(plan)
+    assert "1,500.00 GFLOP, 2,700 kB" in text and f"from storage, {shown}\n" in text
