@@ -1,4 +1,4 @@
-"""SAFE's published views on one core: made for a batch at once, against sample by sample.
+"""The views of `safe` on one core: made for a batch at once, against sample by sample.
 
 There are two baselines: SARForge's own PyTorch code, called on each sample, and a NumPy transform
 that is written for one sample and does no needless work. Both must first give the batch's views.
@@ -20,7 +20,8 @@ from sarforge_platform.cli.output import table
 from sarforge_platform.recipe import load_recipe
 
 PATCH, DRAWS = 100, 22
-SHIFT = (0.2, 0.5)  # as published; the recipe has a smaller one
+RECIPE = load_recipe("safe")
+SHIFT = RECIPE.method.views.shift
 
 
 def _mean_5x5(image: np.ndarray) -> np.ndarray:
@@ -63,10 +64,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=15)
     repeats = parser.parse_args().repeats
-    recipe = load_recipe("safe", [f"method.views.shift={list(SHIFT)}"])
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    count, method = recipe.train.batch, recipe.method
+    count, method = RECIPE.train.batch, RECIPE.method
     pixels = torch.randn(count, 1, PATCH, PATCH, dtype=torch.complex64)
     keys, valid = torch.randint(2**62, (count,)), torch.ones(count, PATCH, PATCH, dtype=torch.bool)
     batch = Batch(pixels, torch.ones(count, dtype=torch.bool), valid, keys, keys)
